@@ -1,0 +1,80 @@
+"""The empirical best linear unbiased predictor under the Fay-Herriot model."""
+
+from collections.abc import Mapping
+from typing import ClassVar
+
+import attrs
+import numpy as np
+
+from saeframe.interfaces import AreaData, Model, choice
+from saeframe.numerics import FactorErrors, Floats, Weights
+from saeframe_fay_herriot.fitted import FayHerriotFit, regression_of
+from saeframe_fay_herriot.variance import estimate_sigma2, variance_and_bias
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class EblupFit(FayHerriotFit):
+    errors: FactorErrors
+
+    def combination_mse(self, weights: Weights) -> Floats:
+        return self.errors.combination_mse(weights)
+
+    def criteria(self) -> Mapping[str, float]:
+        regression = self.regression
+        loglik = regression.log_likelihood(np.array([self.sigma2]), restricted=self.restricted)[0]
+        if self.restricted:  # back from the orthonormal basis to the user's covariates
+            loglik += np.linalg.slogdet(regression.transform)[1]
+        return {**super().criteria(), "loglik": float(loglik)}
+
+
+@attrs.frozen
+class Eblup(Model[AreaData]):
+    """γy + (1 − γ)x′β with γ = σ²ᵥ/(σ²ᵥ + ψ), and the second-order MSE of its `method`.
+
+    `method` estimates σ²ᵥ: "reml", "ml", "fh" (moments), or "adjusted", the likelihood times σ²ᵥ
+    of Li and Lahiri (2010), which is never zero.
+    """
+
+    name: ClassVar[str] = "eblup"
+    criteria: ClassVar[tuple[str, ...]] = ("cAIC", "CV", "AIC", "BIC")
+
+    method: str = choice("reml", "ml", "fh", "adjusted", default="reml")
+
+    def fit(self, data: AreaData) -> EblupFit:
+        regression = regression_of(data)
+        sigma2 = estimate_sigma2(regression, self.method)
+        given = regression.given(np.array([sigma2]))
+        left, covariance = 1 - given.gamma[0], given.covariance[0]
+        variance, bias = variance_and_bias(given, sigma2, self.method)
+        g1, g3 = given.g1[0], left**2 * given.weight[0] * variance
+        # Near σ² = 0 the correction for bias can exceed g1, which is never negative.
+        corrected = np.maximum(g1 + g3 - bias * left**2, 0) + g3
+        shared = left[:, None] * regression.basis @ _root(covariance)
+        errors = FactorErrors(np.where(data.sampled, corrected, sigma2), shared)
+        transform = regression.transform
+        spread = np.sqrt(np.einsum("pq,pq->p", transform @ covariance, transform))
+        coefficients = zip(transform @ given.coefficients[0], spread, strict=True)
+        at_zero = (
+            "The between-domain variance is estimated at zero, so the estimates are the regression "
+            "fit and their MSE may be too small. The model 'hb' avoids this."
+        )
+        return EblupFit(
+            estimate=given.estimate[0],
+            mse=errors.mse,
+            gamma=given.gamma[0],
+            parameters={"sigma2_v": sigma2},
+            coefficients=dict(zip(data.terms, coefficients, strict=True)),
+            restricted=self.method == "reml",
+            warnings=(at_zero,) if sigma2 == 0 else (),
+            data=data,
+            regression=regression,
+            sigma2=sigma2,
+            given=given,
+            errors=errors,
+        )
+
+
+def _root(covariance: Floats) -> Floats:
+    values, vectors = np.linalg.eigh(covariance)
+    root: Floats = vectors * np.sqrt(values.clip(0))
+    return root

@@ -1,0 +1,89 @@
+"""Bootstraps: of the microdata by their design, and of data simulated from the model."""
+
+from collections.abc import Callable, Sequence
+from typing import ClassVar
+
+import attrs
+import numpy as np
+
+from saeframe.interfaces import MSE, Chain, MSEEstimator, SaeError, Simulates, choice, whole_number
+from saeframe.numerics import FactorErrors, Floats, Replicates, run_replicates
+
+Generators = Sequence[np.random.Generator]
+
+
+@attrs.frozen(kw_only=True)
+class _Replicated(MSEEstimator):
+    replicates: int = whole_number(1000, at_least=2)
+    seed: int | None = whole_number(None, at_least=0)
+    n_jobs: int | None = None
+    progress: bool | None = None
+
+    def _run(self, draw: Callable[[Generators], Sequence[Floats | SaeError]]) -> Replicates:
+        return run_replicates(
+            lambda _, rngs: draw(rngs),
+            self.replicates,
+            seed=self.seed,
+            n_jobs=self.n_jobs,
+            progress=self.progress,
+        )
+
+
+@attrs.frozen(kw_only=True)
+class Bootstrap(_Replicated):
+    """The variance over resamples of first-stage units within strata, with every step redone.
+
+    `reselect=True` redoes the selection of covariates too. `scheme` is "rescaled", which gets
+    small strata and sampling fractions right, or "finite-population" (Gross 1980).
+    """
+
+    name: ClassVar[str] = "bootstrap"
+    resamples: ClassVar[bool] = True
+    variance_only: ClassVar[bool] = True
+
+    reselect: bool = False
+    scheme: str = choice("rescaled", "finite-population", default="rescaled")
+
+    def estimate(self, chain: Chain) -> MSE:
+        run = self._run(
+            lambda rngs: chain.resample(rngs, scheme=self.scheme, reselect=self.reselect)
+        )
+        # A direct estimate is missing from the resamples that hold none of its domain's units.
+        errors, present = run.values, ~np.isnan(run.values)
+        count = np.maximum(present.sum(axis=0), 1)
+        errors -= np.nansum(errors, axis=0) / count
+        errors[~present] = 0
+        errors /= np.sqrt(count)
+        found = FactorErrors(np.zeros(len(count)), errors.T)
+        return MSE(
+            mse=found.mse, errors=found, replayed=True, notes=run.notes, warnings=run.warnings
+        )
+
+
+@attrs.frozen(kw_only=True)
+class ParametricBootstrap(_Replicated):
+    """The mean squared error of the chain on data simulated from the fitted model.
+
+    The table gains the columns `variance` and `bias`, where mse = variance + bias².
+    """
+
+    name: ClassVar[str] = "parametric-bootstrap"
+    needs: ClassVar[tuple[type, ...]] = (Simulates,)
+
+    replicates: int = whole_number(500, at_least=2)
+
+    def estimate(self, chain: Chain) -> MSE:
+        run = self._run(lambda rngs: [_error(pair) for pair in chain.simulate(rngs)])
+        errors = FactorErrors.of_replicates(run.values)
+        return MSE(
+            mse=errors.mse,
+            errors=errors,
+            replayed=True,
+            columns={"variance": run.values.var(axis=0), "bias": run.values.mean(axis=0)},
+            notes=run.notes,
+            warnings=run.warnings,
+        )
+
+
+def _error(pair: Floats | SaeError) -> Floats | SaeError:
+    return pair if isinstance(pair, SaeError) else pair[0] - pair[1]

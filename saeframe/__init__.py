@@ -1,0 +1,67 @@
+"""Small area estimation for pandas. Importing it registers `df.sae`."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from saeframe import accessor as _accessor  # noqa: F401
+from saeframe.errors import SaeError, SaeWarning
+
+if TYPE_CHECKING:
+    from saeframe.data.reading import read_table
+    from saeframe.hookspecs import hookimpl
+    from saeframe.interfaces import Benchmarker, Model, MSEEstimator, Selector
+    from saeframe.registry import plugins, register
+    from saeframe.results.comparison import compare
+    from saeframe.results.direct import Direct
+    from saeframe.results.discontinuity import Discontinuity
+    from saeframe.results.fit import Fit
+    from saeframe.results.selection import Selection
+    from saeframe.simulation import Simulation, simulate
+
+__version__ = "0.1.0"
+__all__ = [
+    "Benchmarker",
+    "Direct",
+    "Discontinuity",
+    "Fit",
+    "MSEEstimator",
+    "Model",
+    "SaeError",
+    "SaeWarning",
+    "Selection",
+    "Selector",
+    "Simulation",
+    "compare",
+    "hookimpl",
+    "plugins",
+    "read_table",
+    "register",
+    "simulate",
+]
+
+# Loaded on first use, so that importing saeframe costs next to nothing.
+_HOMES = {
+    "data.reading": ("read_table",),
+    "hookspecs": ("hookimpl",),
+    "interfaces": ("Benchmarker", "Model", "MSEEstimator", "Selector"),
+    "registry": ("plugins", "register"),
+    "results.comparison": ("compare",),
+    "results.direct": ("Direct",),
+    "results.discontinuity": ("Discontinuity",),
+    "results.fit": ("Fit",),
+    "results.selection": ("Selection",),
+    "simulation": ("Simulation", "simulate"),
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in ("datasets", "testing"):
+        return import_module(f"saeframe.{name}")
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"saeframe.{module}"), name)
+    raise AttributeError(f"module 'saeframe' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "datasets"]

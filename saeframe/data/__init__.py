@@ -1,0 +1,1 @@
+"""The door: roles, checked columns, aligned labels, formulas and files."""

@@ -1,0 +1,42 @@
+"""The columns that a selector may try when the user names none."""
+
+import re
+from collections.abc import Collection, Hashable
+
+import numpy as np
+import pandas as pd
+
+from saeframe.data.roles import RESULT_COLUMNS
+from saeframe.data.table import Values
+from saeframe.numerics import Ints
+
+_CODE_WORDS = {"id", "code", "fips", "geoid", "key", "nr", "unnamed"}
+_SERIAL_WORDS = {"no", "number", "num", "index"}
+_MOST_UNIT_LEVELS = 50
+_TIMES = ("datetime64", "datetime", "date", "period", "timedelta64")
+
+
+def never_a_candidate(
+    name: Hashable, values: Values, domain: Ints | None, columns: Collection[Hashable]
+) -> str:
+    """Why a column is no default candidate; empty if it is one.
+
+    `domain` has each value's domain, and is None for a column of population units.
+    """
+    if name in RESULT_COLUMNS or (name == "z" and "p_value" in columns):
+        return "named like a result's column"
+    words = set(re.findall("[a-z]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", str(name)).lower()))
+    known = ~pd.isna(values)
+    distinct = len(pd.unique(values[known]))
+    owners = known.sum() if domain is None else len(np.unique(domain[known]))
+    if isinstance(values, pd.Categorical):
+        if pd.api.types.infer_dtype(values.categories) in _TIMES:
+            return "a date"
+        most = _MOST_UNIT_LEVELS if domain is None else max(owners / 2, 2)
+        return "a name or identifier" if distinct > most else ""
+    numbers = values[known]
+    if not len(numbers) or not np.all(np.isfinite(numbers) & (numbers == np.rint(numbers))):
+        return ""
+    numbered = domain is None or words & _SERIAL_WORDS or np.ptp(numbers) == distinct - 1
+    serial = distinct == owners and numbered
+    return "a name or identifier" if serial or (words & _CODE_WORDS and distinct > 2) else ""

@@ -1,0 +1,251 @@
+"""The cells (domains by periods), and where each table's rows fall among them."""
+
+import functools
+from collections.abc import Hashable, Iterator
+from typing import Any
+
+import attrs
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike, NDArray
+
+from saeframe.data.labels import joint_codes, labels_of, refuse_twins, require_matches
+from saeframe.data.periods import lags
+from saeframe.data.roles import Roles
+from saeframe.data.table import Table, Values, take
+from saeframe.errors import SaeError, listing, unknown
+from saeframe.numerics import Ints, Mask
+from saeframe.numerics.arrays import compact, first_rows
+
+
+@attrs.frozen(eq=False)
+class Placed:
+    """A table with the place of each row: its cell or, if it has no periods, its domain."""
+
+    table: Table
+    place: Ints
+    by_cell: bool
+
+
+@attrs.frozen(eq=False)
+class Cells:
+    """Cells in order of domain, then period. Without periods, a cell is a domain."""
+
+    roles: Roles
+    domains: pd.DataFrame
+    periods: pd.Series | None
+    time: Ints
+    """Lags since the first period, for each period."""
+    domain: Ints
+    period: Ints
+    frame: Placed
+    areas: Placed | None
+    population: Placed | None
+    _columns: dict[Hashable, Values | None] = attrs.field(factory=dict)
+
+    def __len__(self) -> int:
+        return len(self.domain)
+
+    @functools.cached_property
+    def keys(self) -> pd.DataFrame:
+        """The user's key columns, a row per cell."""
+        keys = self.domains.take(self.domain).reset_index(drop=True)
+        if self.periods is not None:
+            keys[self.roles.period] = self.periods.take(self.period).reset_index(drop=True)
+        return keys
+
+    @functools.cached_property
+    def domain_labels(self) -> NDArray[Any]:
+        return labels_of(self.domains)
+
+    def named(self, at_fault: ArrayLike) -> str:
+        return listing(labels_of(self.keys.iloc[at_fault]))
+
+    def period_label(self, period: int) -> Hashable:
+        label: Hashable = None if self.periods is None else self.periods.tolist()[period]
+        return label
+
+    def places(self, placed: Placed) -> Ints:
+        """For each cell, its place in the sense of `placed`."""
+        return np.arange(len(self)) if placed.by_cell else self.domain
+
+    @property
+    def tables(self) -> list[Placed]:
+        return [placed for placed in (self.areas, self.frame, self.population) if placed]
+
+    @property
+    def column_names(self) -> list[Hashable]:
+        return list(dict.fromkeys(name for p in self.tables for name in p.table.frame.columns))
+
+    def column(self, name: Hashable) -> Values:
+        """A column with one value per cell, from whichever table has it; missing where none has."""
+        if name in self.roles.keys:
+            return Table(self.keys, "the keys").values(name)
+        if name not in self.column_names:
+            raise unknown("column", name, self.column_names)
+        values = self.constant_column(name)
+        if values is None:
+            raise SaeError(
+                f"The column {name!r} varies within a domain, so it does not describe domains. "
+                "Put one value per domain in areas=, or use a unit-level model."
+            )
+        return values
+
+    def constant_column(self, name: Hashable) -> Values | None:
+        """None if the column varies within a cell."""
+        if name not in self._columns:
+            self._columns[name] = self._merged(name)
+        return self._columns[name]
+
+    def _merged(self, name: Hashable) -> Values | None:
+        found = [values for values in self._per_cell(name) if values is not None]
+        for other in found[1:]:
+            if (differs := _differs(found[0], other)).any():
+                raise SaeError(
+                    f"The column {name!r} is in several tables, with other values for "
+                    f"{self.named(differs)}. Drop or rename one of them."
+                )
+        return min(found, key=lambda values: pd.isna(values).sum(), default=None)
+
+    def _per_cell(self, name: Hashable) -> Iterator[Values | None]:
+        for placed in self.tables:
+            if name not in placed.table:
+                continue
+            values = placed.table.values(name)
+            plain = values.codes if isinstance(values, pd.Categorical) else values
+            known = np.flatnonzero(~pd.isna(values))
+            count = len(self) if placed.by_cell else len(self.domains)
+            row = np.append(known, -1)[first_rows(placed.place[known], count)]
+            if np.any(plain[known] != plain[row[placed.place[known]]]):
+                yield None
+                continue
+            row[placed.place[pd.isna(values)]] = -1
+            yield take(values, row[self.places(placed)])
+
+
+def align(
+    roles: Roles,
+    frame: Table,
+    areas: Table | None,
+    population: Table | None,
+    period_step: Any,
+    *,
+    complete: bool = False,
+) -> Cells:
+    """Find the cells that the tables speak of or, with `complete`, every domain in every period."""
+    tables = [frame, *filter(None, (areas, population))]
+    domain_codes = joint_codes(tables, roles.domain)
+    for other, codes in zip(tables[1:], domain_codes[1:], strict=True):
+        require_matches(frame, domain_codes[0], other, codes, roles.domain)
+    domains = _labels(tables, domain_codes, roles.domain)
+    if len(tables) == 1:
+        for name in roles.domain:
+            refuse_twins(Table(domains, frame.title).codes(name)[1], name)
+
+    dated = [table for table in tables if roles.period is not None and roles.period in table]
+    periods, time, period_codes = _periods(dated, roles.period, period_step)
+    span = len(time)
+    wanted, raw = [], []
+    for table, codes in zip(tables, domain_codes, strict=True):
+        if table in dated:
+            raw.append(codes * span + period_codes[dated.index(table)])
+            if table is not frame:
+                require_matches(frame, raw[0], table, raw[-1], roles.keys)
+            wanted.append(compact(raw[-1])[1])
+        else:
+            raw.append(codes)
+            sampled = np.unique(period_codes[0]) if dated else np.zeros(1, int)
+            wanted.append((compact(codes)[1][:, None] * span + sampled).ravel())
+    used = np.arange(len(domains) * span) if complete else np.unique(np.concatenate(wanted))
+    cell_of = np.full(len(domains) * span, -1)
+    cell_of[used] = np.arange(len(used))
+    placed = {
+        table: Placed(
+            table, cell_of[codes] if table in dated else codes, table in dated or span == 1
+        )
+        for table, codes in zip(tables, raw, strict=True)
+    }
+    if areas:
+        refuse_repeats(areas, placed[areas].place, "Keep one row for each.")
+    return Cells(
+        roles,
+        domains,
+        periods,
+        time,
+        used // span,
+        used % span,
+        placed[frame],
+        placed[areas] if areas else None,
+        placed[population] if population else None,
+    )
+
+
+def refuse_repeats(table: Table, place: Ints, way_out: str) -> None:
+    repeated = np.bincount(place)[place] > 1
+    if repeated.any():
+        keys = listing(key for key in table.keys if key in table)
+        raise SaeError(f"The keys {keys} repeat in {table.where(repeated)}. {way_out}")
+
+
+def _periods(
+    tables: list[Table], name: Hashable, step: Any
+) -> tuple[pd.Series | None, Ints, list[Ints]]:
+    """The periods in order of time, their lags, and each table's codes for them."""
+    if not tables:
+        if step is not None:
+            raise SaeError("period_step= needs a period= column.")
+        return None, np.zeros(1, int), []
+    codes = joint_codes(tables, [name])
+    for other, other_codes in zip(tables[1:], codes[1:], strict=True):
+        require_matches(tables[0], codes[0], other, other_codes, [name])
+    periods = _labels(tables, codes, [name])[name]
+    time = lags(periods, step)
+    order = np.argsort(time)
+    rank = np.argsort(order)
+    return periods.take(order).reset_index(drop=True), time[order], [rank[c] for c in codes]
+
+
+def _labels(tables: list[Table], codes: list[Ints], names: Any) -> pd.DataFrame:
+    """The user's label for each code, in the first table's dtypes wherever they can hold it."""
+    count = max(int(each.max()) for each in codes) + 1
+    rows = [first_rows(each, count) for each in codes]
+    for table, row in zip(tables, rows, strict=True):
+        if row.min() >= 0:
+            labels = pd.DataFrame({name: table.frame[name].array.take(row) for name in names})
+            break
+    else:
+        pieces = [
+            table.frame[list(names)].take(row[row >= 0]).set_axis(np.flatnonzero(row >= 0))
+            for table, row in zip(tables, rows, strict=True)
+        ]
+        labels = pd.concat(pieces).groupby(level=0).head(1).sort_index().reset_index(drop=True)
+    for name in names:
+        if labels[name].dtype != (dtype := tables[0].frame[name].dtype):
+            labels[name] = _in_dtype(labels[name], dtype)
+    return labels
+
+
+def _in_dtype(labels: pd.Series, dtype: Any) -> pd.Series:
+    if isinstance(dtype, pd.CategoricalDtype):
+        if not labels.isin(dtype.categories).all():
+            return (
+                labels
+                if isinstance(labels.dtype, pd.CategoricalDtype)
+                else labels.astype("category")
+            )
+        return labels.astype(object).astype(dtype)
+    try:
+        cast = labels.astype(dtype)
+    except (TypeError, ValueError):
+        return labels
+    return cast if cast.tolist() == labels.tolist() else labels
+
+
+def _differs(first: Values, second: Values) -> Mask:
+    both = ~(pd.isna(first) | pd.isna(second))
+    differs = np.zeros(len(both), bool)
+    if isinstance(first, pd.Categorical) or isinstance(second, pd.Categorical):
+        differs[both] = np.asarray(first[both], object) != np.asarray(second[both], object)
+    else:
+        differs[both] = ~np.isclose(first[both], second[both], rtol=1e-9, atol=0)
+    return differs

@@ -1,0 +1,229 @@
+"""From a formula, or a list of columns, to a model matrix.
+
+A formula is code that the user wrote. Column names never become code: they are looked up.
+"""
+
+import ast
+import functools
+import re
+import warnings
+from collections.abc import Collection, Hashable, Mapping, Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from saeframe.data.components import Components
+from saeframe.data.table import Values
+from saeframe.errors import SaeError, unknown
+from saeframe.numerics import Floats
+
+INTERCEPT = "Intercept"
+_FUNCTIONS = {"sqrt": np.sqrt, "abs": np.abs}
+
+
+@attrs.frozen(eq=False)
+class Matrix:
+    values: Floats
+    names: tuple[str, ...]
+    blocks: Mapping[Hashable, Sequence[int]]
+    """The columns of each term."""
+    specs: tuple[Any, ...] = ()
+    """What formulaic learnt from the data, such as the knots of a spline."""
+
+
+@attrs.frozen
+class Code:
+    """A user's formula, or a term of one."""
+
+    text: str
+
+    def __str__(self) -> str:
+        return self.text
+
+    @property
+    def parsed(self) -> Any:
+        return _parse(self.text)
+
+    def variables(self, available: Collection[Hashable]) -> list[Hashable]:
+        found: list[Hashable] = []
+        for factor in (factor for term in self.parsed for factor in term.factors):
+            found += _factor_variables(factor, available)
+        return list(dict.fromkeys(found))
+
+
+@attrs.frozen(eq=False)
+class Terms:
+    """The right-hand side of a model: a formula, or an intercept and a list of covariates."""
+
+    formula: Code | None = None
+    covariates: tuple[Hashable, ...] = ()
+    """Names of columns or components, and `Code`."""
+    components: Components | None = None
+
+    @classmethod
+    def of(cls, formula: object) -> "Terms":
+        if formula is None:
+            return cls()
+        if not isinstance(formula, str):
+            raise SaeError(f"A formula is text such as 'x + C(region)', not {formula!r}.")
+        parsed = _parse(formula)
+        factors = [term.factors[0] for term in parsed if len(term.factors) == 1]
+        plain = [factor.expr for factor in factors if factor.eval_method.value == "lookup"]
+        if len(plain) == len(parsed) - 1 and str(parsed[0]) == "1":
+            return cls(covariates=tuple(plain))  # far quicker than evaluating it as code
+        return cls(Code(formula))
+
+    def __str__(self) -> str:
+        return str(self.formula or " + ".join(map(str, self.covariates)) or "1")
+
+    def variables(self, available: Collection[Hashable]) -> list[Hashable]:
+        """The columns that the terms read."""
+        found: list[Hashable] = []
+        for term in [self.formula] if self.formula else self.covariates:
+            if isinstance(term, Code):
+                found += term.variables(available)
+            elif self.components and term in self.components.names:
+                found += self.components.variables
+            elif term in available:
+                found.append(term)
+            else:
+                raise unknown("covariate", term, available)
+        return list(dict.fromkeys(found))
+
+    def nonlinear_variables(self, table: Mapping[Hashable, Values]) -> list[Hashable]:
+        """The numeric columns whose means would not give the means of the terms."""
+        found: list[Hashable] = []
+        for code in (c for c in (self.formula, *self.covariates) if isinstance(c, Code)):
+            for term in code.parsed:
+                used = [name for f in term.factors for name in _factor_variables(f, table)]
+                numeric = [name for name in used if not isinstance(table[name], pd.Categorical)]
+                computed = any(f.eval_method.value == "python" for f in term.factors)
+                if len(numeric) > 1 or computed:
+                    found += numeric
+        return list(dict.fromkeys(found))
+
+    def evaluate(
+        self,
+        table: Mapping[Hashable, Values],
+        rows: int,
+        *,
+        like: Matrix | None = None,
+        every_level: bool = False,
+    ) -> Matrix:
+        """The model matrix; with the coding of `like`, or with a column for every level."""
+        specs = list(like.specs) if like else []
+        if self.formula:
+            return _materialise(self.formula, table, rows, specs[0] if specs else None, every_level)
+        table = {**table, **(self.components.evaluate(table) if self.components else {})}
+        columns: list[Floats] = [np.ones((rows, 1))]
+        names, blocks = [INTERCEPT], {}
+        learnt: list[Any] = []
+        for term in self.covariates:
+            if isinstance(term, Code):
+                part = _materialise(term, table, rows, specs.pop(0) if specs else None, every_level)
+                values, labels = part.values[:, 1:], list(part.names[1:])
+                learnt += part.specs
+            else:
+                values, labels = _encode(term, table[term], every_level)
+            blocks[term] = range(len(names), len(names) + len(labels))
+            columns.append(values)
+            names += labels
+        return Matrix(np.concatenate(columns, axis=1), tuple(names), blocks, tuple(learnt))
+
+
+def _encode(name: Hashable, values: Values, every_level: bool) -> tuple[Floats, list[str]]:
+    if not isinstance(values, pd.Categorical):
+        return np.asarray(values, float)[:, None], [str(name)]
+    # A single level keeps its column, so that it is reported as constant.
+    levels = np.arange(
+        0 if every_level or len(values.categories) == 1 else 1, len(values.categories)
+    )
+    dummies = (values.codes[:, None] == levels).astype(float)
+    return dummies, [f"{name}[T.{level}]" for level in values.categories[levels]]
+
+
+@functools.lru_cache(maxsize=256)
+def _parse(text: str) -> Any:
+    from formulaic import Formula, SimpleFormula  # deferred: slow to import
+
+    try:
+        parsed = Formula(text)
+    except Exception as error:  # the parser raises several unrelated types
+        raise SaeError(f"The formula {text!r} cannot be read: {_first_line(error)}") from error
+    if not isinstance(parsed, SimpleFormula):
+        raise SaeError(
+            f"The formula {text!r} must be a right-hand side only, such as 'x + z'. "
+            "The outcome is named in direct()."
+        )
+    if not len(parsed):
+        raise SaeError(f"The formula {text!r} has no terms. Use '1' for an intercept alone.")
+    return parsed
+
+
+def _factor_variables(factor: Any, available: Collection[Hashable]) -> list[Hashable]:
+    if factor.eval_method.value == "literal":
+        return []
+    if factor.eval_method.value == "lookup":
+        if factor.expr not in available:
+            raise unknown("covariate", factor.expr, available)
+        return [factor.expr]
+    return [name for name in _names_in(factor.expr) if name in available]
+
+
+@functools.lru_cache(maxsize=256)
+def _names_in(expression: str) -> tuple[str, ...]:
+    """The names that an expression reads, those in backticks or Q() included."""
+    quoted = re.findall(r"`([^`]*)`", expression)
+    tree = ast.parse(re.sub(r"`[^`]*`", "None", expression).strip(), mode="eval")
+    calls = [node for node in ast.walk(tree) if isinstance(node, ast.Call)]
+    called = {id(call.func) for call in calls}
+    names = [n.id for n in ast.walk(tree) if isinstance(n, ast.Name) and id(n) not in called]
+    looked_up = [
+        str(argument.value)
+        for call in calls
+        if getattr(call.func, "id", "") == "Q"
+        for argument in call.args
+        if isinstance(argument, ast.Constant)
+    ]
+    return (*quoted, *names, *looked_up)
+
+
+def _materialise(
+    code: Code, table: Mapping[Hashable, Values], rows: int, spec: Any, every_level: bool
+) -> Matrix:
+    from formulaic import ModelSpec
+
+    # Integers go in as floats unless they label categories: powers of integers overflow silently.
+    labelling = {name for name in table if f"C({name}" in code.text.replace("`", "")}
+    frame = pd.DataFrame(
+        {
+            name: values
+            if isinstance(values, pd.Categorical) or name in labelling
+            else np.asarray(values, float)
+            for name, values in table.items()
+        },
+        index=pd.RangeIndex(rows),
+        copy=False,
+    )
+    spec = spec or ModelSpec(
+        formula=code.parsed, output="numpy", na_action="ignore", ensure_full_rank=not every_level
+    )
+    try:
+        with np.errstate(all="ignore"), warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # non-finite values get an error that names the rows
+            matrix = spec.get_model_matrix(frame, context=_FUNCTIONS)
+    except Exception as error:  # the formula is arbitrary code
+        raise SaeError(
+            f"The formula {code.text!r} cannot be evaluated: {_first_line(error)}"
+        ) from error
+    spec = matrix.model_spec
+    blocks: dict[Hashable, Sequence[int]] = {
+        str(term): columns for term, columns in spec.term_indices.items() if str(term) != "1"
+    }
+    return Matrix(np.asarray(matrix, float), tuple(spec.column_names), blocks, (spec,))
+
+
+def _first_line(error: Exception) -> str:
+    return str(error).strip().partition("\n")[0]

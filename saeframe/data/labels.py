@@ -1,0 +1,91 @@
+"""Matching the labels of one table against another's."""
+
+import contextlib
+import difflib
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from saeframe.data.table import Table
+from saeframe.errors import SaeError, listing
+from saeframe.numerics import Ints
+from saeframe.numerics.arrays import cross
+
+_SHOWN = 5
+
+
+def joint_codes(tables: Sequence[Table], names: Sequence[Hashable]) -> list[Ints]:
+    """For each table, codes for the combinations of `names`, shared and in the labels' order."""
+    columns = [np.concatenate(_column_codes(tables, name)) for name in names]
+    return np.split(cross(*columns), np.cumsum([len(table) for table in tables])[:-1])
+
+
+def labels_of(keys: pd.DataFrame) -> NDArray[Any]:
+    """A label for each row: the value of a single key, a tuple of several."""
+    if keys.shape[1] == 1:
+        labels: NDArray[Any] = keys.iloc[:, 0].to_numpy(object)
+        return labels
+    return np.fromiter(keys.itertuples(index=False, name=None), object, len(keys))
+
+
+def require_matches(
+    table: Table, codes: Ints, other: Table, other_codes: Ints, names: Sequence[Hashable]
+) -> None:
+    """Every label of `table` must occur in `other`."""
+    present = np.zeros(max(codes.max(), other_codes.max()) + 1, bool)
+    present[other_codes] = True
+    if present[codes].all():
+        return
+    lacking = labels_of(table.frame.loc[~present[codes], list(names)].drop_duplicates())
+    offered = labels_of(other.frame[list(names)].drop_duplicates())
+    by_spelling = {_loosely(label): label for label in offered}
+    shown = []
+    for label in lacking[:_SHOWN]:
+        near = difflib.get_close_matches(_loosely(label), by_spelling, n=1)
+        hint = f", near {_typed(by_spelling[near[0]])}" if near else ""
+        shown.append(_typed(label) + hint)
+    more = f"; and {len(lacking) - _SHOWN} more" if len(lacking) > _SHOWN else ""
+    raise SaeError(
+        f"{listing(names)} has labels in {table.title} that are missing from {other.title}: "
+        f"{'; '.join(shown)}{more}. Labels there look like {_typed(offered[0])}. "
+        "Make their spelling and type agree, or add the missing rows."
+    )
+
+
+def refuse_twins(levels: pd.Index, name: Hashable) -> None:
+    """Labels that differ only in case or spaces would split one domain in two."""
+    if pd.api.types.infer_dtype(levels) == "string":
+        twins = levels[levels.str.strip().str.lower().duplicated(keep=False)]
+        if len(twins):
+            ordered = sorted(twins, key=_loosely)
+            raise SaeError(
+                f"The column {name!r} has labels that differ only in case or spaces: "
+                f"{listing(ordered, 6)}. Spell them alike, as with .str.strip(), or recode them."
+            )
+
+
+def _column_codes(tables: Sequence[Table], name: Hashable) -> list[Ints]:
+    coded = [table.codes(name) for table in tables]
+    if len(coded) == 1 or all(levels.equals(coded[0][1]) for _, levels in coded):
+        return [codes for codes, _ in coded]
+    union = pd.Index(np.concatenate([np.asarray(levels, object) for _, levels in coded])).unique()
+    if len({pd.api.types.infer_dtype(levels) == "string" for _, levels in coded}) == 1:
+        with contextlib.suppress(TypeError):  # unlike types match nowhere, as the caller reports
+            union = union.sort_values()
+    return [
+        union.get_indexer(pd.Index(np.asarray(levels, object)))[codes] for codes, levels in coded
+    ]
+
+
+def _loosely(label: object) -> str:
+    if isinstance(label, tuple):
+        return "|".join(map(_loosely, label))
+    return str(label).strip().casefold().removesuffix(".0").lstrip("0")
+
+
+def _typed(label: object) -> str:
+    parts = label if isinstance(label, tuple) else (label,)
+    return f"{listing([label])} ({', '.join(type(part).__name__ for part in parts)})"

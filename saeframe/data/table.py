@@ -1,0 +1,147 @@
+"""A private snapshot of a user's frame, and its columns as checked arrays."""
+
+from collections.abc import Hashable
+from typing import Any, TypeAlias
+
+import attrs
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from saeframe.data.roles import require_columns
+from saeframe.errors import SaeError, listing
+from saeframe.numerics import Floats, Ints, Mask
+
+Values: TypeAlias = NDArray[Any] | pd.Categorical
+"""A covariate: numbers, or a factor whose levels are sorted and all in use."""
+
+_NUMERIC_OBJECTS = {"integer", "floating", "mixed-integer-float", "boolean", "decimal", "empty"}
+_COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
+
+
+@attrs.frozen(eq=False)
+class Table:
+    frame: pd.DataFrame
+    title: str
+    """What messages call it."""
+    keys: tuple[Hashable, ...] = ()
+    """The columns by which messages name a row."""
+
+    @classmethod
+    def of(cls, frame: object, title: str) -> "Table":
+        if not isinstance(frame, pd.DataFrame):
+            raise SaeError(f"{title} must be a DataFrame, not a {type(frame).__name__}.")
+        if frame.columns.has_duplicates:
+            repeated = listing(frame.columns[frame.columns.duplicated()])
+            raise SaeError(f"The column {repeated} occurs twice in {title}. Rename or drop one.")
+        if not len(frame):
+            raise SaeError(f"There are no rows in {title}.")
+        return cls(frame.copy(deep=not _COPY_ON_WRITE), title)
+
+    def __contains__(self, name: Hashable) -> bool:
+        return name in self.frame.columns
+
+    def __len__(self) -> int:
+        return len(self.frame)
+
+    def column(self, name: Hashable) -> pd.Series:
+        if name not in self:
+            if name in self.frame.index.names:
+                raise SaeError(f"{name!r} is the index of {self.title}. Use reset_index() on it.")
+            require_columns([name], self.frame.columns, f"column of {self.title}:")
+        return self.frame[name]
+
+    def where(self, rows: Mask) -> str:
+        """Name the first domains among some rows."""
+        keys = [key for key in self.keys if key in self]
+        found = self.frame.loc[rows, keys].drop_duplicates().itertuples(index=False, name=None)
+        labels = listing(key[0] if len(key) == 1 else key for key in found)
+        count = int(rows.sum())
+        return f"{count} row{'s' * (count != 1)} of {self.title}" + (labels and f", for {labels}")
+
+    def numbers(self, name: Hashable, *, missing: bool = False, negative: bool = True) -> Floats:
+        """The column as finite floats; the flags say what else is allowed."""
+        column = self.column(name)
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            column = column.astype(object)
+        if not is_numeric(column):
+            raise SaeError(
+                f"The column {name!r} must hold numbers, but has values like "
+                f"{listing(column.dropna().unique()[:3])}. Convert it, as with pd.to_numeric."
+            )
+        values: Floats = column.to_numpy(float, na_value=np.nan)
+        faults = {
+            "infinite": np.isinf(values),
+            "missing": np.isnan(values) & (not missing),
+            "negative": (values < 0) & (not negative),
+        }
+        for fault, rows in faults.items():
+            if rows.any():
+                raise SaeError(
+                    f"The column {name!r} is {fault} in {self.where(rows)}. "
+                    "Correct the values or remove the rows."
+                )
+        return values
+
+    def codes(self, name: Hashable) -> tuple[Ints, pd.Index]:
+        """A key column's codes, and its distinct values in order."""
+        codes, levels = factorised(self.column(name))
+        blank = _blank(levels)
+        if codes.min() < 0 or blank.any():
+            rows = np.append(blank, True)[codes]
+            raise SaeError(
+                f"The key {name!r} is missing in {self.where(rows)}. Fill it in or remove the rows."
+            )
+        return codes, levels
+
+    def values(self, name: Hashable) -> Values:
+        """A covariate, with any missing values."""
+        column = self.column(name)
+        if not is_numeric(column):
+            return pd.Categorical.from_codes(*factorised(column))
+        if pd.api.types.is_signed_integer_dtype(column.dtype) and not column.hasnans:
+            return column.to_numpy(np.int64)
+        return column.to_numpy(float, na_value=np.nan)
+
+
+def is_numeric(column: pd.Series) -> bool:
+    if column.dtype == object:
+        return pd.api.types.infer_dtype(column.dropna()) in _NUMERIC_OBJECTS
+    kind = pd.api.types
+    return bool(kind.is_numeric_dtype(column.dtype) or kind.is_bool_dtype(column.dtype))
+
+
+def factorised(column: pd.Series) -> tuple[Ints, pd.Index]:
+    """Codes (-1 where missing) and plain values, sorted by value whatever the dtype."""
+    codes, found = pd.factorize(column)
+    levels = pd.Index(np.asarray(found), tupleize_cols=False)
+    if levels.dtype == object:
+        levels = levels.infer_objects()
+    if pd.api.types.infer_dtype(levels) in ("mixed-integer", "mixed"):
+        kinds = {type(level).__name__: level for level in levels}
+        if len(kinds) > 1:
+            examples = ", ".join(f"{level!r} ({kind})" for kind, level in kinds.items())
+            raise SaeError(f"The column {column.name!r} mixes types: {examples}. Use one of them.")
+    order = levels.argsort()
+    rank = np.full(len(order) + 1, -1)
+    rank[order] = np.arange(len(order))
+    return rank[codes], levels[order]
+
+
+def take(values: Values, rows: Ints) -> Values:
+    """Some rows of a covariate; missing where the row is -1."""
+    if isinstance(values, pd.Categorical):
+        return values.take(rows, allow_fill=True).remove_unused_categories()
+    return values[rows] if rows.min(initial=0) >= 0 else np.where(rows < 0, np.nan, values[rows])
+
+
+def unusable(values: Values) -> Mask:
+    """Where a covariate is missing or infinite."""
+    found: Mask = values.isna() if isinstance(values, pd.Categorical) else ~np.isfinite(values)
+    return found
+
+
+def _blank(levels: pd.Index) -> Mask:
+    if pd.api.types.infer_dtype(levels) != "string":
+        return np.zeros(len(levels), bool)
+    return np.asarray(levels.str.strip() == "")

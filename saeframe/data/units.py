@@ -1,0 +1,148 @@
+"""The sample's and the population's units side by side, for formulas that need both."""
+
+import functools
+from collections.abc import Hashable, Sequence
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from saeframe.data.cells import Cells, Placed
+from saeframe.data.formulas import Matrix, Terms
+from saeframe.data.rank import require_complete, require_finite
+from saeframe.data.table import Values, take
+from saeframe.errors import SaeError, listing, unknown
+from saeframe.numerics import Floats, Ints, Mask
+from saeframe.numerics.arrays import cross
+
+
+def population_counts(population: Placed, count: Hashable) -> Floats:
+    """How many units each row of the population stands for."""
+    table = population.table
+    return np.ones(len(table)) if count is None else table.numbers(count, negative=False)
+
+
+@attrs.frozen(eq=False)
+class Units:
+    """Rows of the sample followed by rows of the population, for the cells of one period."""
+
+    cells: Cells
+    population: Placed
+    chosen: Ints
+    """The cells, whose positions are the domain codes."""
+    sample_rows: Ints
+    population_rows: Ints
+    domain: Ints
+    count: Floats
+    """For the population's rows."""
+
+    @classmethod
+    def of(cls, cells: Cells, period: int, usable: Mask, purpose: str) -> "Units":
+        population = cells.population
+        if population is None:
+            raise SaeError(
+                f"{purpose} needs the population. Give direct() population=, with a row per unit "
+                "or, with count=, a row per cell."
+            )
+        chosen = np.flatnonzero(cells.period == period)
+        sample_domain = _positions(cells, cells.frame, chosen)
+        population_domain = _positions(cells, population, chosen)
+        counts = population_counts(population, cells.roles.count)
+        sample_rows = np.flatnonzero(usable & (sample_domain >= 0))
+        population_rows = np.flatnonzero((population_domain >= 0) & (counts > 0))
+        domain = np.concatenate([sample_domain[sample_rows], population_domain[population_rows]])
+        return cls(
+            cells, population, chosen, sample_rows, population_rows, domain, counts[population_rows]
+        )
+
+    @property
+    def n(self) -> int:
+        return len(self.sample_rows)
+
+    @functools.cached_property
+    def sampled(self) -> Mask:
+        return np.arange(len(self.domain)) < self.n
+
+    @property
+    def available(self) -> list[Hashable]:
+        return [name for name in self.cells.column_names if name != self.cells.roles.y]
+
+    def named(self, rows: Mask) -> str:
+        where = "the sample" if rows[: self.n].any() else "the population"
+        rows = rows & (self.sampled == rows[: self.n].any())
+        domains = self.cells.named(self.chosen[np.unique(self.domain[rows])])
+        return f"{rows.sum()} rows of {where}, in {domains}"
+
+    def has(self, name: Hashable) -> bool:
+        """Whether the column is known unit by unit, in the sample and in the population."""
+        both = name in self.cells.frame.table and name in self.population.table
+        return both and name not in self.cells.roles.keys
+
+    def column(self, name: Hashable) -> Values:
+        if name not in self.available:
+            raise unknown("covariate", name, self.available)
+        if self.has(name):
+            return self._stacked(name)
+        keyed = name in self.cells.roles.keys
+        values = self.cells.column(name) if keyed else self.cells.constant_column(name)
+        if values is None:
+            lacking = "population" if name in self.cells.frame.table else "the sample"
+            raise SaeError(
+                f"The column {name!r} is missing from {lacking}. A unit's covariates are needed "
+                "in both the sample and the population."
+            )
+        return take(values, self.chosen[self.domain])
+
+    def table(self, names: Sequence[Hashable]) -> dict[Hashable, Values]:
+        table = {name: self.column(name) for name in names}
+        require_complete(table, self.named)
+        return table
+
+    def evaluate(
+        self, terms: Terms, *, every_level: bool = False
+    ) -> tuple[Matrix, dict[Hashable, Values]]:
+        table = self.table(terms.variables(self.available))
+        nonlinear = terms.nonlinear_variables(table)
+        self.require_unit_values(
+            {name: table[name] for name in nonlinear}, f"The formula '{terms}'"
+        )
+        matrix = terms.evaluate(table, len(self.domain), every_level=every_level)
+        require_finite(matrix, self.named)
+        return matrix, table
+
+    def require_unit_values(self, table: dict[Hashable, Values], purpose: str) -> None:
+        """Cells hold their units' own values only if every sampled unit matches one."""
+        if self.cells.roles.count is None or not table:
+            return
+        codes = cross(self.domain, *(pd.factorize(values)[0] for values in table.values()))
+        unmatched = self.sampled & ~np.isin(codes, codes[self.n :])
+        if unmatched.any():
+            raise SaeError(
+                f"{purpose} is not linear in {listing(table)}, and the population's cells seem to "
+                f"hold means: no cell matches {self.named(unmatched)}. Give the population as "
+                "units, or as cells of equal values."
+            )
+
+    def _stacked(self, name: Hashable) -> Values:
+        sample = take(self.cells.frame.table.values(name), self.sample_rows)
+        population = take(self.population.table.values(name), self.population_rows)
+        factors = [isinstance(values, pd.Categorical) for values in (sample, population)]
+        if not any(factors):
+            return np.concatenate([sample, population])
+        parts = [pd.Categorical(values) for values in (sample, population)]
+        lacking = parts[0].categories.difference(parts[1].categories, sort=False)
+        if len(lacking):
+            raise SaeError(
+                f"The column {name!r} has the values {listing(lacking)} in the sample, but the "
+                f"population has {listing(parts[1].categories)}. Make spelling and type agree."
+            )
+        recoded = parts[0].set_categories(parts[1].categories)
+        codes = np.concatenate([recoded.codes, parts[1].codes])
+        return pd.Categorical.from_codes(codes, parts[1].categories)
+
+
+def _positions(cells: Cells, placed: Placed, chosen: Ints) -> Ints:
+    """For each row of a table, its position among the chosen cells, or -1."""
+    position = np.full(len(cells) if placed.by_cell else len(cells.domains), -1)
+    position[cells.places(placed)[chosen]] = np.arange(len(chosen))
+    return position[placed.place]

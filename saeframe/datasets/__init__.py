@@ -1,0 +1,6 @@
+"""Data for examples and studies. All are simulated, unless their description says otherwise."""
+
+from saeframe.datasets.crime_survey import parallel_run, repeated_survey
+from saeframe.datasets.simulated import Simulated
+
+__all__ = ["Simulated", "parallel_run", "repeated_survey"]

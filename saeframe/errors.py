@@ -1,0 +1,57 @@
+"""The error, the warning, and the phrases their messages share."""
+
+import difflib
+import sys
+import warnings
+from collections.abc import Iterable
+from itertools import islice
+from pathlib import Path
+
+_PACKAGE = str(Path(__file__).parent)
+
+
+class SaeError(ValueError):
+    """The data or the request cannot give a trustworthy result. The message says what to do."""
+
+
+class SaeWarning(UserWarning):
+    """A result stands, with something its reader should know."""
+
+
+def warn(message: str) -> None:
+    """Warn at the user's own line, however deep in the package the cause lies."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, SaeWarning, stacklevel=level)
+
+
+def listing(items: Iterable[object], limit: int = 5) -> str:
+    """The first few items, quoted as Python would, and how many more there are."""
+    rest = iter(items)
+    shown = ", ".join(_quoted(item) for item in islice(rest, limit))
+    more = sum(1 for _ in rest)
+    return f"{shown} and {more} more" if more else shown
+
+
+def _quoted(item: object) -> str:
+    if isinstance(item, tuple):
+        return f"({', '.join(map(_quoted, item))})"
+    return repr(str(item)) if isinstance(item, str) else str(item)
+
+
+def unknown(what: str, given: object, known: Iterable[object]) -> SaeError:
+    """The error for a name that does not exist, with the nearest ones that do."""
+    names = {str(name).casefold(): name for name in known}
+    near = difflib.get_close_matches(str(given).casefold().strip(), names)
+    hint = f" Did you mean {listing(names[name] for name in near)}?" if near else ""
+    choices = listing(names.values(), 20) or "none"
+    return SaeError(f"Unknown {what} {_quoted(given)}.{hint} Available: {choices}.")
+
+
+def chosen(what: str, given: object, allowed: Iterable[str]) -> str:
+    """The allowed spelling of `given`, whatever its case."""
+    names = {name.casefold(): name for name in allowed}
+    if isinstance(given, str) and given.casefold() in names:
+        return names[given.casefold()]
+    raise unknown(what, given, names.values())

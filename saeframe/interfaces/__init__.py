@@ -1,0 +1,62 @@
+"""All that a plugin needs from the core, apart from the kernels in `saeframe.numerics`."""
+
+from saeframe.errors import SaeError, listing
+from saeframe.interfaces.benchmarker import Benchmarker, Constraints
+from saeframe.interfaces.capabilities import (
+    CombinesErrors,
+    GivesDiscontinuity,
+    GivesDraws,
+    GivesIntervals,
+    Linearises,
+    PlugsIn,
+    Simulates,
+)
+from saeframe.interfaces.inputs import (
+    AreaData,
+    ArmData,
+    CovariateErrors,
+    ModelData,
+    PanelData,
+    UnitData,
+    UnitMatrices,
+)
+from saeframe.interfaces.method import Method, choice, positive, whole_number
+from saeframe.interfaces.model import Fitted, Model, Scorer
+from saeframe.interfaces.mse import MSE, Chain, MSEEstimator, Part
+from saeframe.interfaces.selector import Choice, Search, Selector, Trial
+
+__all__ = [
+    "MSE",
+    "AreaData",
+    "ArmData",
+    "Benchmarker",
+    "Chain",
+    "Choice",
+    "CombinesErrors",
+    "Constraints",
+    "CovariateErrors",
+    "Fitted",
+    "GivesDiscontinuity",
+    "GivesDraws",
+    "GivesIntervals",
+    "Linearises",
+    "MSEEstimator",
+    "Method",
+    "Model",
+    "ModelData",
+    "PanelData",
+    "Part",
+    "PlugsIn",
+    "SaeError",
+    "Scorer",
+    "Search",
+    "Selector",
+    "Simulates",
+    "Trial",
+    "UnitData",
+    "UnitMatrices",
+    "choice",
+    "listing",
+    "positive",
+    "whole_number",
+]

@@ -1,0 +1,66 @@
+"""What a fitted model may be able to do. Having the method is the declaration."""
+
+from collections.abc import Mapping
+from typing import Any, Protocol, runtime_checkable
+
+import numpy as np
+
+from saeframe.interfaces.inputs import ModelData
+from saeframe.interfaces.model import Fitted
+from saeframe.numerics import Floats, Linearisation, Weights
+
+
+@runtime_checkable
+class Simulates(Protocol):
+    """Simulate from itself."""
+
+    def simulate(self, rng: np.random.Generator) -> tuple[ModelData, Floats]:
+        """New data from the fitted model, and the true values that a refit would estimate."""
+
+
+@runtime_checkable
+class CombinesErrors(Protocol):
+    """Give the MSE of a linear combination."""
+
+    def combination_mse(self, weights: Weights) -> Floats:
+        """The MSE of `weights @ estimate`, for a sparse array with a row per combination."""
+
+
+@runtime_checkable
+class GivesIntervals(Protocol):
+    """Give intervals other than the normal ones."""
+
+    def interval(self, level: float) -> tuple[Floats, Floats]:
+        """The lower and upper limits."""
+
+
+@runtime_checkable
+class GivesDraws(Protocol):
+    """Give posterior draws."""
+
+    def draws(self) -> Mapping[str, Floats]:
+        """By name, arrays of chains × draws (× estimates or terms)."""
+
+
+@runtime_checkable
+class GivesDiscontinuity(Protocol):
+    """Give a discontinuity from a model of both arms."""
+
+    def discontinuity(self) -> Fitted:
+        """Regular minus alternative, for each domain."""
+
+
+@runtime_checkable
+class Linearises(Protocol):
+    """Give the derivatives of its estimates by the direct estimates and estimated covariates."""
+
+    def linearisation(self) -> Linearisation:
+        """Each domain's inputs are its direct estimate, then the k of `CovariateErrors`."""
+
+
+@runtime_checkable
+class PlugsIn(Protocol):
+    """Predict from other data with its parameters held fixed."""
+
+    def predict(self, data: Any) -> tuple[Floats, Floats]:
+        """The best predictor at the fitted parameters, and its MSE were they known (g1)."""

@@ -1,0 +1,50 @@
+"""What the four interfaces share: a name, and options that are attrs fields."""
+
+import math
+import numbers
+from typing import Any, ClassVar
+
+import attrs
+
+from saeframe.errors import SaeError, chosen
+
+
+@attrs.frozen
+class Method:
+    """A frozen, configured method. An option `seed` left at None is drawn and recorded."""
+
+    kind: ClassVar[str]
+    name: ClassVar[str]
+
+
+def choice(*allowed: str, default: str | None) -> Any:
+    """An option that takes one of a few words, in any case. A default of None stays allowed."""
+
+    def convert(value: object, field: "attrs.Attribute[Any]") -> str | None:
+        return None if value is None and default is None else chosen(field.name, value, allowed)
+
+    return attrs.field(default=default, converter=attrs.Converter(convert, takes_field=True))
+
+
+def whole_number(default: int | None, *, at_least: int) -> Any:
+    """An option that takes an integer. A default of None stays allowed."""
+
+    def check(_: object, field: "attrs.Attribute[Any]", value: Any) -> None:
+        if value is None and default is None:
+            return
+        if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < at_least:
+            raise SaeError(f"{field.name} must be a whole number from {at_least}, not {value!r}.")
+
+    return attrs.field(default=default, validator=check)
+
+
+def positive(default: float | None) -> Any:
+    """An option that takes a finite number above zero. A default of None stays allowed."""
+
+    def check(_: object, field: "attrs.Attribute[Any]", value: Any) -> None:
+        if value is None and default is None:
+            return
+        if not isinstance(value, numbers.Real) or not 0 < float(value) < math.inf:
+            raise SaeError(f"{field.name} must be a number above zero, not {value!r}.")
+
+    return attrs.field(default=default, validator=check)

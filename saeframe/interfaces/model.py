@@ -1,0 +1,104 @@
+"""A model takes aligned data and returns a fitted model."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import ClassVar, Generic, Literal, Self, TypeVar
+
+import attrs
+import numpy as np
+
+from saeframe.errors import SaeError
+from saeframe.interfaces.inputs import AreaData, ModelData
+from saeframe.interfaces.method import Method
+from saeframe.numerics import Floats
+
+D = TypeVar("D", bound=ModelData)
+
+Scorer = Callable[[Sequence[Sequence[int]]], Sequence[Mapping[str, float] | SaeError]]
+"""Sets of columns in; for each set its criteria out, or the reason it cannot be fitted."""
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class Fitted:
+    """A model's answer, with an entry per domain (or cell), unsampled ones included.
+
+    Subclass it to add criteria, diagnostics, or any of the protocols in `capabilities`.
+    """
+
+    estimate: Floats
+    mse: Floats | None = None
+    """None if the model has no MSE of its own; the result then says how to get one."""
+    gamma: Floats | None = None
+    """The weight on the domain's own data."""
+    parameters: Mapping[str, float] = attrs.field(factory=dict)
+    coefficients: Mapping[str, tuple[float, float]] = attrs.field(factory=dict)
+    """Estimate and standard error, by term."""
+    direct: tuple[Floats, Floats] | None = None
+    """Direct estimates and variances, if the model estimates something other than the outcome."""
+    additive: bool = True
+    """False for a quantity, such as a median, that cannot be aggregated or benchmarked."""
+    bounds: tuple[float, float] = (-np.inf, np.inf)
+    """The range that estimates and intervals must stay within."""
+    restricted: bool = False
+    """True if the criterion `loglik` is a REML likelihood, which other formulas do not share."""
+    likelihood_of: str = "outcome"
+    """The scale of `loglik`, such as "log": only likelihoods of one scale are compared."""
+    notes: tuple[str, ...] = ()
+    """Sentences for the summary."""
+    warnings: tuple[str, ...] = ()
+    """Sentences that the core raises as warnings: once, and not for each replicate."""
+
+    def criteria(self) -> Mapping[str, float]:
+        """At least those that the model lists in `Model.criteria`."""
+        return {}
+
+    def diagnostics(self) -> Mapping[str, float]:
+        """Figures to add to the core's own in `Fit.diagnostics()`."""
+        return {}
+
+    def residuals(self) -> Floats | None:
+        """A standardised residual per estimate, if the core's approximation does not suit."""
+        return None
+
+
+@attrs.frozen
+class Model(Method, Generic[D]):
+    """Aligned data in, a fitted model out. Its options are its attrs fields."""
+
+    kind: ClassVar[str] = "model"
+    needs: ClassVar[type[ModelData]] = AreaData
+    """`AreaData`, `ArmData`, `PanelData` or `UnitData`. All but panels come period by period."""
+    estimates: ClassVar[Literal["outcome", "arms", "difference"]] = "outcome"
+    """With `ArmData`, "arms" is all domains' alternative arm followed by their regular arm, and
+    "difference" is regular minus alternative."""
+    criteria: ClassVar[tuple[str, ...]] = ()
+    """The criteria that selectors may minimise."""
+
+    def fit(self, data: D) -> Fitted:
+        """Fit the model, leaving `data` as it is. Raise `SaeError` if that cannot be done."""
+        raise NotImplementedError
+
+    def variants(self) -> Sequence[Self]:
+        """The configurations that a search may choose between, if options were left open."""
+        return (self,)
+
+    def scorer(self, data: D, criterion: str) -> Scorer:
+        """How a search scores sets of columns. Override it to share work between candidates."""
+
+        def score(columns: Sequence[int]) -> Mapping[str, float] | SaeError:
+            try:
+                return self.fit(data.with_columns(columns)).criteria()
+            except SaeError as error:
+                return error
+
+        return lambda sets: [score(columns) for columns in sets]
+
+    def refit(self, replicates: Sequence[D]) -> Sequence[Floats | SaeError]:
+        """Only the estimates, for each replicate. Override it to skip the MSE or fit in bulk."""
+
+        def estimate(data: D) -> Floats | SaeError:
+            try:
+                return self.fit(data).estimate
+            except SaeError as error:
+                return error
+
+        return [estimate(data) for data in replicates]

@@ -1,0 +1,167 @@
+"""The Fay-Herriot regression at given values of the between-domain variance.
+
+y = Xβ + v + e, with Var(v) = σ² and Var(e) = ψ. Weights are 1/(σ² + ψ), which unlike γ stay
+defined at σ² = 0. Leading axes hold data sets that are fitted together; the axis of σ² follows.
+"""
+
+import functools
+
+import attrs
+import numpy as np
+
+from saeframe.numerics.arrays import Floats, Mask, chunks
+
+# Fully enumerated domains get this share of a typical ψ, to keep their weights finite.
+_NEGLIGIBLE = 1e-9
+_CACHED = 60_000  # about as many numbers as a processor's cache holds
+
+
+@attrs.frozen(eq=False)
+class Conditional:
+    """The BLUP for each of K values of σ², with X in the basis `AreaRegression.basis`."""
+
+    estimate: Floats
+    gamma: Floats
+    weight: Floats
+    """1/(σ² + ψ), and zero where unsampled."""
+    residual: Floats
+    """y − Xβ, and zero where unsampled."""
+    g1: Floats
+    coefficients: Floats
+    covariance: Floats
+    """Of the coefficients."""
+    _basis: Floats
+
+    @functools.cached_property
+    def synthetic_variance(self) -> Floats:
+        """x′Var(β)x."""
+        basis = self._basis[..., None, :, :]
+        variance = np.empty(self.estimate.shape)
+        for part in chunks(basis.shape[-2], self.coefficients.size):
+            rows = basis[..., part, :]
+            variance[..., part] = np.einsum("...p,...p->...", rows @ self.covariance, rows)
+        return variance
+
+    @property
+    def g2(self) -> Floats:
+        return (1 - self.gamma) ** 2 * self.synthetic_variance
+
+
+@attrs.frozen(eq=False)
+class AreaRegression:
+    """The data in an orthonormal basis, so that neither units nor offsets cost precision."""
+
+    estimate: Floats
+    sampling_variance: Floats
+    sampled: Mask
+    basis: Floats
+    """X @ transform."""
+    transform: Floats
+    start: Floats
+    """The least-squares coefficients in that basis."""
+    deviation: Floats
+    """What they leave of y; zero where unsampled."""
+    noise: Floats
+    """ψ as the weights use it: above zero, and infinite where unsampled."""
+
+    @classmethod
+    def of(cls, estimate: Floats, variance: Floats, covariates: Floats) -> "AreaRegression":
+        """From y and ψ, both NaN where unsampled, and an X of full rank over the rest."""
+        sampled = ~np.isnan(estimate)
+        y = np.where(sampled, estimate, 0)
+        transform = np.linalg.inv(np.linalg.qr(covariates * sampled[..., None], mode="r"))
+        basis = covariates @ transform
+        start = (y[..., None, :] @ basis)[..., 0, :]
+        deviation = sampled * (y - (basis @ start[..., None])[..., 0])
+        positive = sampled & (variance > 0)
+        logs = np.log(variance, where=positive, out=np.zeros(y.shape)).sum(-1, keepdims=True)
+        count = positive.sum(-1, keepdims=True)
+        spread = np.mean(deviation**2, -1, keepdims=True) + 1e-100
+        typical = np.where(count > 0, np.exp(logs / np.maximum(count, 1)), spread)
+        noise = np.where(sampled, np.maximum(variance, _NEGLIGIBLE * typical), np.inf)
+        return cls(estimate, variance, sampled, basis, transform, start, deviation, noise)
+
+    @property
+    def freedom(self) -> int:
+        """Sampled domains less coefficients; the least of them for several data sets."""
+        return int(self.sampled.sum(-1).min()) - int(self.basis.shape[-1])
+
+    @property
+    def resolution(self) -> Floats:
+        """The standard error of σ² at zero: the likelihood barely tells smaller values apart."""
+        least = self.noise.min(-1, keepdims=True)
+        resolution: Floats = least[..., 0] * np.sqrt(2 / np.sum((least / self.noise) ** 2, -1))
+        return resolution
+
+    @property
+    def ceiling(self) -> Floats:
+        """A σ² above which the likelihood only falls, roughly as a power."""
+        largest = np.max(self.noise, -1, where=self.sampled, initial=0)
+        ceiling: Floats = np.sum(self.deviation**2, -1) / max(self.freedom, 1) + largest
+        return ceiling
+
+    def cross_products(self, sigma2: Floats, columns: Floats) -> tuple[Floats, Floats]:
+        """Z′WZ for Z = `columns` at each σ², and Σ log(σ² + ψ)."""
+        width, nodes = columns.shape[-1], sigma2.shape[-1]
+        products = np.zeros((*sigma2.shape, width, width))
+        log_variances = np.zeros(sigma2.shape)
+        for part in chunks(columns.shape[-2], nodes + width * min(width, nodes), _CACHED):
+            rows, seen = columns[..., part, :], self.sampled[..., None, part]
+            total = sigma2[..., None] + self.noise[..., None, part]
+            if nodes < width:
+                rows = rows[..., None, :, :]
+                products += rows.swapaxes(-1, -2) / total[..., None, :] @ rows
+            else:
+                outer = np.einsum("...p,...q->...pq", rows, rows).reshape(*rows.shape[:-1], -1)
+                products += ((1 / total) @ outer).reshape(products.shape)
+            log_variances += np.log(total if seen.all() else np.where(seen, total, 1)).sum(-1)
+        return products, log_variances
+
+    def log_likelihood(self, sigma2: Floats, *, restricted: bool) -> Floats:
+        """With β profiled out; the restricted one is for the orthonormal basis."""
+        products, log_variances = self.cross_products(sigma2, self._augmented)
+        log_determinant, squares = eliminate(products)
+        freedom = self.sampled.sum(-1)[..., None] - restricted * self.basis.shape[-1]
+        deviance = freedom * np.log(2 * np.pi) + log_variances + squares
+        likelihood: Floats = -0.5 * (deviance + log_determinant if restricted else deviance)
+        return likelihood
+
+    def given(self, sigma2: Floats) -> Conditional:
+        products, _ = self.cross_products(sigma2, self._augmented)
+        covariance = np.linalg.inv(products[..., :-1, :-1])
+        shift = (covariance @ products[..., :-1, -1:])[..., 0]
+        weight = 1 / (sigma2[..., None] + self.noise[..., None, :])
+        gamma = np.where(self.sampling_variance[..., None, :] == 0, 1, sigma2[..., None] * weight)
+        across = self.basis.swapaxes(-1, -2)
+        moved = shift @ across
+        residual = (self.deviation[..., None, :] - moved) * self.sampled[..., None, :]
+        synthetic = self.start[..., None, :] @ across + moved
+        own = np.where(self.sampled, self.estimate, 0)[..., None, :]
+        # Written with ψ/(σ² + ψ), since 1 − γ loses its digits when ψ is tiny.
+        noise = np.where(self.sampled, self.sampling_variance, 0)[..., None, :]
+        left = noise * weight + ~self.sampled[..., None, :]
+        estimate = gamma * own + left * synthetic
+        coefficients = self.start[..., None, :] + shift
+        g1 = sigma2[..., None] * left
+        return Conditional(
+            estimate, gamma, weight, residual, g1, coefficients, covariance, self.basis
+        )
+
+    @functools.cached_property
+    def _augmented(self) -> Floats:
+        return np.concatenate([self.basis, self.deviation[..., None]], axis=-1)
+
+
+def eliminate(products: Floats) -> tuple[Floats, Floats]:
+    """From [X y]′W[X y]: log det X′WX, and the weighted sum of squared residuals.
+
+    Both are infinite where rounding has left the matrix singular.
+    """
+    work = np.moveaxis(products, (-2, -1), (0, 1)).copy()
+    log_determinant = np.zeros(products.shape[:-2])
+    for column in range(len(work) - 1):
+        pivot = np.where(work[column, column] > 0, work[column, column], np.inf)
+        log_determinant += np.log(pivot)
+        rest = work[column, column + 1 :]
+        work[column + 1 :, column + 1 :] -= rest[:, None] * (rest / pivot)
+    return log_determinant, np.where(np.isinf(log_determinant), np.inf, work[-1, -1].clip(0))

@@ -1,0 +1,75 @@
+"""Array types, and sums and codes over groups."""
+
+from collections.abc import Iterator
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+Floats: TypeAlias = NDArray[np.floating[Any]]
+Ints: TypeAlias = NDArray[np.signedinteger[Any]]
+Mask: TypeAlias = NDArray[np.bool_]
+Weights: TypeAlias = sparse.csr_array
+"""Linear combinations of estimates, one in each row."""
+
+
+def group_sums(values: Floats | Mask, group: Ints, count: int) -> Floats:
+    """Sum the rows of `values`, of any shape, within each of `count` groups."""
+    if values.ndim == 1:
+        return np.bincount(group, values, count).astype(float, copy=False)
+    flat = values.reshape(len(group), int(np.prod(values.shape[1:])))
+    sums: Floats = membership(group, count) @ flat
+    return sums.reshape(count, *values.shape[1:])
+
+
+def membership(group: Ints, count: int, weight: Floats | None = None) -> Weights:
+    """A sparse array of groups × members, holding each member's weight."""
+    weight = np.ones(len(group)) if weight is None else weight
+    columns = sparse.csc_array((weight, group, np.arange(len(group) + 1)), (count, len(group)))
+    return columns.tocsr()
+
+
+def chunks(rows: int, width: int, numbers: int = 2_000_000) -> Iterator[slice]:
+    """Slices of `rows` that each hold about `numbers` numbers, at `width` numbers a row."""
+    step = max(1, numbers // max(1, width))
+    return (slice(start, start + step) for start in range(0, rows, step))
+
+
+def compact(keys: Ints) -> tuple[Ints, Ints]:
+    """Codes from 0 for non-negative keys, in the keys' order, and the key of each code."""
+    span = int(keys.max(initial=-1)) + 1
+    if span > 32 * len(keys) + 1024:
+        distinct, codes = np.unique(keys, return_inverse=True)
+        return codes, distinct
+    used = np.zeros(span, bool)
+    used[keys] = True
+    distinct = np.flatnonzero(used)
+    if len(distinct) == span:
+        return keys, distinct
+    code = np.empty(span, np.intp)
+    code[distinct] = np.arange(len(distinct))
+    return code[keys], distinct
+
+
+def cross(first: Ints, *others: Ints) -> Ints:
+    """Codes from 0 for the combinations that occur, ordered by the first code and so on."""
+    codes = compact(first.astype(np.intp, copy=False))[0]
+    for other in others:
+        if span := int(other.max(initial=0)):
+            codes = compact(codes * (span + 1) + other)[0]
+    return codes
+
+
+def first_rows(codes: Ints, count: int | None = None) -> Ints:
+    """The first row that holds each code, or -1."""
+    rows = np.full(int(codes.max(initial=-1)) + 1 if count is None else count, -1)
+    rows[codes[::-1]] = np.arange(len(codes) - 1, -1, -1)
+    return rows
+
+
+def ratio(top: Floats, bottom: Floats, otherwise: float = np.nan) -> Floats:
+    """`top / bottom`, and `otherwise` where `bottom` is zero."""
+    out = np.full(np.broadcast(top, bottom).shape, otherwise, float)
+    np.divide(top, bottom, out=out, where=bottom != 0)
+    return out

@@ -1,0 +1,64 @@
+"""Covariances between errors, in forms that need no square array."""
+
+from collections.abc import Sequence
+from typing import Protocol
+
+import attrs
+import numpy as np
+
+from saeframe.numerics.arrays import Floats, Ints, Weights, chunks
+
+
+class _Combines(Protocol):
+    def combination_mse(self, weights: Weights) -> Floats: ...
+
+
+@attrs.frozen(eq=False)
+class FactorErrors:
+    """Errors with the mean square `diag(own) + shared @ shared.T`."""
+
+    own: Floats
+    shared: Floats
+
+    @classmethod
+    def of_replicates(cls, errors: Floats) -> "FactorErrors":
+        """The mean square of errors given as replicates × estimates."""
+        return cls(np.zeros(errors.shape[1]), errors.T / np.sqrt(len(errors)))
+
+    @property
+    def mse(self) -> Floats:
+        mse: Floats = self.own + np.einsum("ij,ij->i", self.shared, self.shared)
+        return mse
+
+    def combination_mse(self, weights: Weights) -> Floats:
+        mse: Floats = weights.power(2) @ self.own
+        for part in chunks(self.shared.shape[1], weights.shape[0]):
+            mse += np.square(weights @ self.shared[:, part]).sum(axis=1)
+        return mse
+
+
+@attrs.frozen(eq=False)
+class BlockErrors:
+    """Independent sets of errors, each with the positions it covers."""
+
+    blocks: Sequence[tuple[Ints, _Combines]]
+
+    def combination_mse(self, weights: Weights) -> Floats:
+        mse = np.zeros(weights.shape[0])
+        for positions, errors in self.blocks:
+            block = weights[:, positions]
+            touched = np.flatnonzero(np.diff(block.indptr))
+            if len(touched):
+                mse[touched] += errors.combination_mse(block[touched])
+        return mse
+
+
+def jackknife_errors(estimate: Floats, g1: Floats, estimates: Floats, g1s: Floats) -> FactorErrors:
+    """Jiang, Lahiri and Wan (2002), from predictions with each domain left out of the fit.
+
+    Where the correction for bias would make g1 negative, g1 is left uncorrected.
+    """
+    factor = (len(estimates) - 1) / len(estimates)
+    corrected = g1 - factor * (g1s - g1).sum(axis=0)
+    shared = np.sqrt(factor) * (estimates - estimate).T
+    return FactorErrors(np.where(corrected < 0, g1, corrected), shared)

@@ -1,0 +1,188 @@
+"""The Fay-Herriot posterior, by one quadrature over log σ² that serves all domains.
+
+The trapezoid rule runs over u, where log σ² = log s + u − exp(−u) and s is the data's
+resolution. That is log σ² where the data speak, and it crosses the long flat stretch towards
+zero in a few nodes.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+
+import attrs
+import numpy as np
+
+from saeframe.errors import SaeError
+from saeframe.numerics.area_level import AreaRegression, Conditional, eliminate
+from saeframe.numerics.arrays import Floats, Mask, Weights
+from saeframe.numerics.errors import FactorErrors
+from saeframe.numerics.mixture import NormalMixture
+
+LogPrior = Callable[[Floats], Floats]
+"""The log density of σ², up to a constant. None stands for the flat prior."""
+
+_LOWEST = -3.3
+_TAIL = 24.0  # what lies this far below the peak, in log density, is left out
+_NODES, _MOST_NODES = 41, 3000
+_SMOOTH = 1e-3  # the rule's own error is below the cube of this
+
+
+@attrs.frozen(eq=False)
+class AreaPosterior:
+    """The posterior under a flat prior on β, as BLUPs at nodes of σ² with their weights."""
+
+    regression: AreaRegression
+    nodes: Floats
+    weights: Floats
+
+    @classmethod
+    def of(cls, regression: AreaRegression, log_prior: LogPrior | None = None) -> "AreaPosterior":
+        """The caller ensures that σ² has a posterior mean."""
+        scale = regression.resolution[..., None]
+        low, high = np.full(scale.shape, _LOWEST), _highest(regression, log_prior)[..., None]
+        count = _NODES
+        while count < _MOST_NODES:
+            grid = low + (high - low) * np.linspace(0, 1, count)
+            nodes, jacobian = _nodes(grid, scale, log_prior)
+            density = regression.log_likelihood(nodes, restricted=True) + jacobian
+            # The mean of σ² reaches further to the right than its density does.
+            matters = _near_peak(density) | _near_peak(density + np.log(nodes))
+            first = np.maximum(matters.argmax(-1, keepdims=True) - 1, 0)
+            last = count - 1 - np.maximum(matters[..., ::-1].argmax(-1, keepdims=True) - 1, 0)
+            weights = _normalised(density)
+            error = np.maximum(_roughness(weights), _roughness(weights * nodes))
+            if np.all(error < _SMOOTH):
+                kept = slice(first.min(), last.max() + 1)
+                return cls(regression, nodes[..., kept], weights[..., kept])
+            low, high = np.take_along_axis(grid, first, -1), np.take_along_axis(grid, last, -1)
+            if np.any((last - first > 0.6 * count) & ~(error[..., None] < _SMOOTH)):
+                count = 2 * count - 1
+        raise SaeError(
+            "The integral over the between-domain variance did not converge. "
+            "Check the sampling variances for extreme values."
+        )
+
+    @functools.cached_property
+    def conditional(self) -> Conditional:
+        return self.regression.given(self.nodes)
+
+    @property
+    def sigma2(self) -> Floats:
+        """The posterior mean of σ²."""
+        mean: Floats = np.sum(self.weights * self.nodes, axis=-1)
+        return mean
+
+    @property
+    def estimate(self) -> Floats:
+        """The posterior means of the domains."""
+        return (self.weights[..., None, :] @ self.conditional.estimate)[..., 0, :]
+
+    @property
+    def domains(self) -> NormalMixture:
+        """The posterior of each domain, for a single data set."""
+        given = self.conditional
+        return NormalMixture(self.weights, given.estimate, given.g1 + given.g2)
+
+    @property
+    def coefficients(self) -> NormalMixture:
+        """The posterior of each coefficient of the original X, for a single data set."""
+        given, transform = self.conditional, self.regression.transform
+        variances = np.einsum("kpq,pq->kp", transform @ given.covariance, transform)
+        return NormalMixture(self.weights, given.coefficients @ transform.T, variances)
+
+    def combination_mse(self, weights: Weights) -> Floats:
+        """The posterior variance of `weights @ domains`, for a single data set."""
+        given, share = self.conditional, self.weights
+        between = np.sqrt(share) * (given.estimate - self.estimate).T
+        mse = FactorErrors(share @ given.g1, between).combination_mse(weights)
+        for node, probability in enumerate(share):
+            pull = weights @ ((1 - given.gamma[node, :, None]) * self.regression.basis)
+            mse += probability * np.einsum("gp,gp->g", pull @ given.covariance[node], pull)
+        return mse
+
+
+class SubsetPosteriors:
+    """Posterior means of σ² for many subsets of columns, from cross products formed once.
+
+    `regression` holds the columns that all subsets share, and `columns` all that any may add.
+    """
+
+    def __init__(self, regression: AreaRegression, columns: Floats) -> None:
+        basis, sampled = regression.basis, regression.sampled[:, None]
+        rest = sampled * (columns - basis @ (basis.T @ (columns * sampled)))
+        rest /= np.maximum(np.linalg.norm(rest, axis=0), np.finfo(float).tiny)
+        # No posterior of log σ² is narrower than this step, nor has a longer tail than the last.
+        step = min(0.15, 0.8 * np.sqrt(2 / sampled.sum()))
+        fewest = max(regression.freedom - columns.shape[1], 5)
+        top = np.log(regression.ceiling / regression.resolution * regression.freedom / fewest)
+        grid = np.arange(_LOWEST, max(top, 0) + _reach(fewest, flat=True), step)
+        self._nodes, jacobian = _nodes(grid, regression.resolution, None)
+        stacked = np.column_stack([basis, rest, regression.deviation])
+        products, log_variances = regression.cross_products(self._nodes, stacked)
+        self._offset = basis.shape[1]
+        self._base = _sweep(products, jacobian - log_variances / 2, range(self._offset))
+        self._swept: tuple[int, ...] = ()
+        self._current = self._base
+
+    def means(self, subsets: Sequence[Sequence[int]]) -> Floats:
+        shared = set.intersection(*map(set, subsets))
+        if not shared.issuperset(self._swept):
+            self._swept, self._current = (), self._base
+        new = sorted(shared.difference(self._swept))
+        self._current = _sweep(*self._current, [self._offset + column for column in new])
+        self._swept += tuple(new)
+        products, density = self._current
+        added = [[self._offset + c for c in subset if c not in shared] + [-1] for subset in subsets]
+        means = np.empty(len(subsets))
+        for width in set(map(len, added)):
+            alike = [position for position, extra in enumerate(added) if len(extra) == width]
+            index = np.array([added[position] for position in alike])
+            log_determinant, squares = eliminate(products[:, index[:, :, None], index[:, None, :]])
+            means[alike] = _normalised(density - (log_determinant + squares).T / 2) @ self._nodes
+        return means
+
+
+def _sweep(products: Floats, density: Floats, columns: Sequence[int]) -> tuple[Floats, Floats]:
+    """Integrate out the coefficients of `columns`."""
+    for column in columns:
+        row = products[:, column]
+        pivot = np.where(row[:, column] > 0, row[:, column], np.inf)
+        products = products - row[:, :, None] * (row / pivot[:, None])[:, None, :]
+        density = density - np.log(pivot) / 2
+    return products, density
+
+
+def _nodes(grid: Floats, scale: Floats, log_prior: LogPrior | None) -> tuple[Floats, Floats]:
+    """σ² at each u, and the log of the prior density of u."""
+    nodes = scale * np.exp(grid - np.exp(-grid))
+    jacobian = np.log(nodes) + np.log1p(np.exp(-grid))
+    return nodes, jacobian if log_prior is None else jacobian + log_prior(nodes)
+
+
+def _highest(regression: AreaRegression, log_prior: LogPrior | None) -> Floats:
+    top = np.log(regression.ceiling / regression.resolution).clip(0)
+    highest: Floats = top + _reach(regression.freedom, flat=log_prior is None)
+    return highest
+
+
+def _reach(freedom: int, *, flat: bool) -> float:
+    """How far beyond the ceiling the mean of σ² still draws on the posterior, in log σ²."""
+    decay = max(freedom / 2 - (2 if flat else 1), 0.5)
+    return float(2 + _TAIL / decay)
+
+
+def _near_peak(density: Floats) -> Mask:
+    near: Mask = density > density.max(-1, keepdims=True) - _TAIL
+    return near
+
+
+def _normalised(density: Floats) -> Floats:
+    weights: Floats = np.exp(density - density.max(-1, keepdims=True))
+    weights /= weights.sum(-1, keepdims=True)
+    return weights
+
+
+def _roughness(terms: Floats) -> Floats:
+    """The terms' Fourier coefficient at a third of the frequency that the rule mistakes."""
+    wave = np.exp(2j * np.pi / 3 * np.arange(terms.shape[-1]))
+    roughness: Floats = np.hypot(terms @ wave.real, terms @ wave.imag) / terms.sum(-1)
+    return roughness

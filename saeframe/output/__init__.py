@@ -1,0 +1,1 @@
+"""What people read: summaries, plots, the report and exports."""

@@ -1,0 +1,215 @@
+"""Finds plugins on first use, and turns a method's name into a configured instance."""
+
+import functools
+import secrets
+from collections.abc import Iterator, Mapping
+from importlib import metadata
+from typing import Any, TypeVar
+
+import attrs
+import pandas as pd
+import pluggy
+
+from saeframe import hookspecs
+from saeframe.errors import SaeError, listing, unknown, warn
+from saeframe.interfaces import Benchmarker, Method, Model, MSEEstimator, Selector
+
+M = TypeVar("M", bound=Method)
+T = TypeVar("T")
+
+_HOOKS: dict[type[Method], str] = {
+    Model: "saeframe_models",
+    Selector: "saeframe_selectors",
+    MSEEstimator: "saeframe_mse_estimators",
+    Benchmarker: "saeframe_benchmarkers",
+}
+_BUNDLED, _LOCAL = "saeframe", "local"
+
+
+@attrs.frozen
+class _Entry:
+    """A method that a plugin offers or, without a method, a plugin that failed."""
+
+    plugin: str
+    distribution: str
+    version: str
+    method: type[Method] | None = None
+    failure: str = ""
+
+    @property
+    def qualified(self) -> str:
+        return f"{self.distribution}:{self.method.name if self.method else self.plugin}"
+
+
+_registered: dict[tuple[str, str], _Entry] = {}
+
+
+def plugins() -> pd.DataFrame:
+    """Every method with its plugin, and every plugin that failed to load.
+
+    `state` is "ok", "shadowed" or "ambiguous" (both need the `qualified` name), or "broken",
+    in which case `detail` gives the cause.
+    """
+    rows = [
+        (
+            entry.method.kind if entry.method else "",
+            entry.method.name if entry.method else "",
+            entry.qualified,
+            entry.plugin,
+            entry.version,
+            _state(entry),
+            entry.failure,
+        )
+        for entry in _entries()
+    ]
+    columns = ["kind", "name", "qualified", "plugin", "version", "state", "detail"]
+    return pd.DataFrame(sorted(rows), columns=columns)
+
+
+def register(plugin: T) -> T:
+    """Add a method's class, or a module or object with hooks, until the interpreter ends.
+
+    Registering a name again replaces the earlier one, so a notebook cell can be rerun.
+    """
+    is_method = isinstance(plugin, type) and issubclass(plugin, Method)
+    if isinstance(plugin, Method):
+        raise SaeError(f"Register the class {type(plugin).__name__}, not an instance of it.")
+    for method in [_checked(plugin, Method)] if is_method else _offered(plugin):
+        entry = _Entry(method.__module__, _LOCAL, "", method)
+        _registered[method.kind, method.name.casefold()] = entry
+    return plugin
+
+
+def methods(interface: type[M]) -> dict[str, type[M]]:
+    """The classes for one interface, each under the shortest name that reaches it."""
+    return {
+        entry.method.name if _state(entry) == "ok" else entry.qualified: entry.method
+        for entry in _entries()
+        if entry.method and issubclass(entry.method, interface)
+    }
+
+
+def lookup(interface: type[M], name: str) -> type[M]:
+    found = [entry.method for entry in _claimants(interface.kind, name)]
+    if len(found) > 1:
+        names = listing(sorted(entry.qualified for entry in _claimants(interface.kind, name)))
+        raise SaeError(f"Several plugins offer the {interface.kind} {name!r}. Use one of {names}.")
+    if found and found[0] and issubclass(found[0], interface):
+        return found[0]
+    error = unknown(interface.kind, name, sorted(methods(interface)))
+    broken = listing(entry.plugin for entry in _entries() if entry.failure)
+    raise SaeError(f"{error} These plugins failed to load: {broken}.") if broken else error
+
+
+def class_of(interface: type[M], method: object) -> type[M]:
+    if isinstance(method, str):
+        return lookup(interface, method)
+    cls = method if isinstance(method, type) else type(method)
+    if not issubclass(cls, interface):
+        raise SaeError(f"Expected a {interface.kind} or its name, but got {method!r}.")
+    return cls
+
+
+def configure(interface: type[M], method: object, options: Mapping[str, Any]) -> M:
+    """An instance from a name, class or instance, with `options` set and any seed fixed."""
+    cls = class_of(interface, method)
+    base: Any = method if isinstance(method, cls) else cls
+    fields = option_fields(cls)
+    for option in options.keys() - fields.keys():
+        raise unknown(f"option of the {cls.kind} {cls.name!r}:", option, fields)
+    if base is cls:
+        required = [name for name, field in fields.items() if field.default is attrs.NOTHING]
+        if absent := [name for name in required if name not in options]:
+            raise SaeError(f"The {cls.kind} {cls.name!r} needs the option {listing(absent)}.")
+    instance: Any = cls(**options) if base is cls else attrs.evolve(base, **options)
+    if "seed" in fields and instance.seed is None:
+        # Drawn here so that the result can record it.
+        instance = attrs.evolve(instance, seed=secrets.randbits(32))
+    configured: M = instance
+    return configured
+
+
+def option_fields(cls: type[Method]) -> dict[str, "attrs.Attribute[Any]"]:
+    return {field.name: field for field in attrs.fields(cls) if field.init}
+
+
+def provider(method: Method) -> str:
+    """The plugin and version behind a method, for the record of a result."""
+    for entry in _entries():
+        if entry.method is type(method) and entry.version:
+            return f"{entry.plugin} {entry.version}"
+    return type(method).__module__
+
+
+def _entries() -> list[_Entry]:
+    return [*_installed(), *_registered.values()]
+
+
+def _claimants(kind: str, name: str) -> list[_Entry]:
+    found = [
+        entry
+        for entry in _entries()
+        if entry.method
+        and entry.method.kind == kind
+        and name.casefold() in (entry.method.name.casefold(), entry.qualified.casefold())
+    ]
+    return [entry for entry in found if entry.distribution == _BUNDLED] or found
+
+
+def _state(entry: _Entry) -> str:
+    if entry.method is None:
+        return "broken"
+    claimants = _claimants(entry.method.kind, entry.method.name)
+    if entry not in claimants:
+        return "shadowed"
+    return "ok" if len(claimants) == 1 else "ambiguous"
+
+
+@functools.cache
+def _installed() -> tuple[_Entry, ...]:
+    entries = tuple(e for point in metadata.entry_points(group="saeframe") for e in _load(point))
+    for entry in entries:
+        if entry.failure:
+            warn(f"The plugin {entry.plugin!r} is left out. {entry.failure}")
+    return entries
+
+
+def _load(point: metadata.EntryPoint) -> list[_Entry]:
+    source = (point.dist.name, point.dist.version) if point.dist else (point.name, "")
+    entry = _Entry(point.module, *source)
+    try:
+        return [attrs.evolve(entry, method=method) for method in _offered(point.load())]
+    except (Exception, SystemExit) as error:  # a stranger's import may fail in any way
+        return [attrs.evolve(entry, failure=f"{type(error).__name__}: {error}")]
+
+
+def _offered(plugin: object) -> list[type[Method]]:
+    # A manager for each plugin, so that a failure leaves nothing behind for the others.
+    manager = pluggy.PluginManager("saeframe")
+    manager.add_hookspecs(hookspecs)
+    try:
+        manager.register(plugin)
+    except pluggy.PluginValidationError as error:
+        raise SaeError(str(error)) from error
+    for caller in manager.get_hookcallers(plugin) or ():
+        if caller.name not in _HOOKS.values():
+            raise unknown("hook", caller.name, _HOOKS.values())
+    offered = list(_call_hooks(manager))
+    if not offered:
+        hooks = listing(_HOOKS.values())
+        raise SaeError(f"It offers no method. Mark one of {hooks} with @saeframe.hookimpl.")
+    return offered
+
+
+def _call_hooks(manager: pluggy.PluginManager) -> Iterator[type[Method]]:
+    for interface, hook in _HOOKS.items():
+        for classes in getattr(manager.hook, hook)():
+            yield from (_checked(cls, interface) for cls in classes)
+
+
+def _checked(cls: object, interface: type[Method]) -> type[Method]:
+    if not (isinstance(cls, type) and issubclass(cls, interface) and hasattr(cls, "kind")):
+        raise SaeError(f"{cls!r} is not a subclass of saeframe.{interface.__name__}.")
+    if not isinstance(getattr(cls, "name", None), str):
+        raise SaeError(f"{cls.__name__} needs a class attribute `name`.")
+    return cls

@@ -1,0 +1,1 @@
+"""The frozen results that the chain returns. Labels come back here."""

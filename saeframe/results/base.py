@@ -1,0 +1,81 @@
+"""What every result can do."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from os import PathLike
+from pathlib import Path
+from typing import Any, TypeVar
+
+import attrs
+import pandas as pd
+
+from saeframe.output.overview import Overview, Summary
+from saeframe.results.history import Step
+
+T = TypeVar("T")
+
+
+@attrs.frozen(eq=False, repr=False)
+class Result(ABC):
+    _history: tuple[Step, ...]
+
+    @abstractmethod
+    def to_frame(self, level: float = 0.95) -> pd.DataFrame:
+        """A new plain table, sorted by its keys, with intervals at `level`."""
+
+    @abstractmethod
+    def _describe(self) -> tuple[str, list[tuple[str, str]]]:
+        """A title, and the findings as labelled sentences."""
+
+    @property
+    def steps(self) -> pd.DataFrame:
+        """Each step as a call with its options and seed, and the version that ran it."""
+        rows = [(step.name, step.call, step.provider) for step in self._history]
+        return pd.DataFrame(rows, columns=["step", "call", "version"])
+
+    def summary(self) -> Summary:
+        """The findings, the first rows, notes, warnings and steps, as text."""
+        return Summary.of(self._overview())
+
+    def pipe(self, function: Callable[..., T], *args: Any, **kwargs: Any) -> T:
+        """`function(self, *args, **kwargs)`, to keep a chain readable."""
+        return function(self, *args, **kwargs)
+
+    def report(self, path: str | PathLike[str], *, cv_threshold: float = 0.2) -> Path:
+        """Write one self-contained HTML page, flagging estimates with a CV above the threshold."""
+        from saeframe.output.report import write_report
+
+        return write_report(self._overview(), self._details(), self._figures, path, cv_threshold)
+
+    def to_excel(self, path: str | PathLike[str], *, cv_threshold: float = 0.2) -> Path:
+        """Write a formatted workbook, flagging estimates with a CV above the threshold."""
+        from saeframe.output.workbook import write_workbook
+
+        return write_workbook(self._overview(), self._details(), path, cv_threshold)
+
+    def _details(self) -> dict[str, pd.DataFrame]:
+        """Further tables for the report and the workbook, by title."""
+        return {}
+
+    def _figures(self) -> dict[str, Callable[..., Any]]:
+        """The plots for the report, by caption."""
+        return {}
+
+    def _overview(self) -> Overview:
+        title, findings = self._describe()
+        notes = [note for step in self._history for note in step.notes]
+        warnings = [warning for step in self._history for warning in step.warnings]
+        return Overview(
+            title,
+            findings,
+            self.to_frame(),
+            list(dict.fromkeys(notes)),
+            list(dict.fromkeys(warnings)),
+            self.steps,
+        )
+
+    def __repr__(self) -> str:
+        return self._overview().text(brief=True)
+
+    def _repr_html_(self) -> str:
+        return self._overview().html(brief=True)

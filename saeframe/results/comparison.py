@@ -1,0 +1,91 @@
+"""Several results side by side."""
+
+from collections.abc import Hashable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from saeframe.errors import SaeError, warn
+from saeframe.results import diagnostics
+from saeframe.results.direct import Direct
+from saeframe.results.discontinuity import Discontinuity
+from saeframe.results.fit import Fit
+
+Comparable = Direct | Fit | Discontinuity
+_COLUMNS = [
+    *("estimate", "se", "MRD", "AMRD", "MARD", "MRDSE", "shrinkage"),
+    *("aggregate", "aggregate_se", "direct_aggregate", "loglik", "loglik_deficit"),
+]
+
+
+def compare(
+    results: Mapping[Hashable, Comparable] | None = None, /, **named: Comparable
+) -> pd.DataFrame:
+    """A row for each named result (and arm), given as keywords or in a mapping.
+
+    `estimate`, `se` and `shrinkage` are means over the domains, and the four measures of
+    `Fit.diagnostics()` are in percent. The national aggregates need one period and, for means,
+    sizes. `loglik_deficit` is the distance to the best likelihood; both are left missing unless
+    the fits' likelihoods are comparable.
+    """
+    if results is not None and not isinstance(results, Mapping):
+        raise SaeError("Name the results, as in compare(hb=first, eblup=second).")
+    everything: dict[Any, Comparable] = {**(results or {}), **named}
+    rows: dict[Hashable, dict[str, float]] = {}
+    for name, result in everything.items():
+        if not isinstance(result, Comparable):
+            raise SaeError(f"{name!r} is a {type(result).__name__}, which has no estimates.")
+        rows.update(_rows(name, result))
+    frame = pd.DataFrame.from_dict(rows, orient="index").reindex(columns=_COLUMNS)
+    likelihoods = _likelihoods({n: r for n, r in everything.items() if isinstance(r, Fit)})
+    frame["loglik"] = pd.Series(likelihoods, dtype=float)
+    frame["loglik_deficit"] = frame["loglik"].max() - frame["loglik"]
+    return frame.rename_axis("result")
+
+
+def _rows(name: Hashable, result: Comparable) -> Iterator[tuple[Hashable, dict[str, float]]]:
+    survey = result._survey if isinstance(result, Direct) else result._fitting.survey
+    frame, arm = result.to_frame(), survey.cells.roles.arm
+    if isinstance(result, Direct):
+        frame = frame.assign(direct=frame["estimate"], direct_se=frame["se"])
+    try:
+        national = result.aggregate() if len(survey.cells.time) == 1 else None
+    except SaeError:  # no sizes, or no covariances: the other columns still stand
+        national = None
+    for label, rows in frame.groupby(arm, observed=True) if arm in frame else [(None, frame)]:
+        columns = (rows[column].to_numpy() for column in ("estimate", "se", "direct", "direct_se"))
+        row = {"estimate": rows["estimate"].mean(), "se": rows["se"].mean()}
+        row |= diagnostics.movements(*columns)
+        if isinstance(result, Fit):
+            row["shrinkage"] = rows["gamma"][rows["in_sample"]].mean()
+        elif isinstance(result, Discontinuity):
+            row["shrinkage"] = diagnostics.mean(result._shrinkage())
+        if national is not None:
+            whole = (national if label is None else national[national[arm] == label]).iloc[0]
+            direct = whole.get("direct", whole["estimate"])
+            row |= {
+                "aggregate": whole["estimate"],
+                "aggregate_se": whole["se"],
+                "direct_aggregate": direct,
+            }
+        yield name if label is None else f"{name} ({label})", row
+
+
+def _likelihoods(fits: Mapping[Hashable, Fit]) -> dict[Hashable, float]:
+    found, bases = {}, set()
+    for name, fit in fits.items():
+        parts = fit._fitting.parts
+        values = [part.fitted.criteria().get("loglik", np.nan) for part in parts]
+        if not np.isnan(values).any():
+            found[name] = float(sum(values))
+            direct = fit._fitting.direct()[0]
+            terms = tuple(part.data.terms for part in parts) if parts[0].fitted.restricted else None
+            basis = (parts[0].fitted.likelihood_of, hasattr(parts[0].data, "outcome"))
+            bases.add((terms, basis, direct[~np.isnan(direct)].tobytes()))
+    if len(bases) > 1:
+        warn(
+            "The likelihoods are left out: they are of different data or scales, or REML "
+            "likelihoods of different formulas. Fit with method='ml' to compare formulas."
+        )
+    return found if len(bases) == 1 else {}

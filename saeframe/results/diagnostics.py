@@ -1,0 +1,99 @@
+"""Comparisons with the direct estimates, and checks of the residuals."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from saeframe.numerics import Floats, Ints
+from saeframe.numerics.arrays import ratio
+from saeframe.steps.fitting import Fitting, assemble
+
+_MOST_FOR_SHAPIRO = 5000
+
+
+def movements(estimate: Floats, se: Floats, direct: Floats, direct_se: Floats) -> dict[str, float]:
+    """The papers' measures, in percent, over the domains where each is defined."""
+    difference = 100 * ratio(direct - estimate, direct)
+    direct_cv = ratio(direct_se, abs(direct))
+    defined = difference[np.isfinite(difference)]
+    return {
+        "MRD": mean(difference),
+        "AMRD": mean(abs(difference)),
+        "MARD": float(np.median(abs(defined))) if len(defined) else np.nan,
+        "MRDSE": 100 * mean(ratio(direct_se - se, direct_se)),
+        "MRCV": 100 * mean(ratio(ratio(se, abs(estimate)) - direct_cv, direct_cv)),
+    }
+
+
+def mean(values: Floats) -> float:
+    known = values[np.isfinite(values)]
+    return float(known.mean()) if len(known) else np.nan
+
+
+def residuals(fitting: Fitting) -> Floats:
+    """Where a model gives none: direct minus model, over about its spread √((1 − γ)ψ)."""
+    own = [part.fitted.residuals() for part in fitting.parts]
+    if all(found is not None for found in own):
+        return assemble(fitting.parts, own)
+    direct, variance, _ = fitting.direct()
+    gamma = np.nan_to_num(fitting.collect(lambda fitted: fitted.gamma))
+    estimate = fitting.collect(lambda fitted: fitted.estimate)
+    return ratio(direct - estimate, np.sqrt((1 - gamma).clip(0) * variance))
+
+
+def by_part(fitting: Fitting) -> Iterator[dict[str, float]]:
+    direct, variance, _ = fitting.direct()
+    standardised, gamma = residuals(fitting), fitting.collect(lambda fitted: fitted.gamma)
+
+    def of_rows(rows: Ints) -> dict[str, float]:
+        rows = rows[~np.isnan(direct[rows])]
+        estimate, se = fitting.estimate[rows], np.sqrt(fitting.uncertainty.mse[rows])
+        return {
+            **movements(estimate, se, direct[rows], np.sqrt(variance[rows])),
+            "shrinkage": mean(gamma[rows]),
+            **_normality(standardised[rows]),
+            **_regression(estimate, direct[rows]),
+            **_national(fitting, rows, direct),
+        }
+
+    for part in fitting.parts:
+        if fitting.arm is None:
+            found = of_rows(part.rows)
+        else:
+            other, regular = map(of_rows, np.split(part.rows, 2))
+            found = other | {f"{name}_regular": value for name, value in regular.items()}
+        yield found | dict(part.fitted.diagnostics())
+
+
+def _normality(values: Floats) -> dict[str, float]:
+    from scipy import stats  # deferred: slow to import
+
+    values = values[np.isfinite(values)]
+    names = ("residual_mean", "residual_sd", "residual_skewness", "normality_p_value")
+    if len(values) < 3 or np.ptp(values) < 1e-9:
+        return dict.fromkeys(names, np.nan)
+    test = stats.shapiro if len(values) <= _MOST_FOR_SHAPIRO else stats.normaltest
+    figures = (values.mean(), values.std(ddof=1), stats.skew(values), test(values).pvalue)
+    return dict(zip(names, map(float, figures), strict=True))
+
+
+def _regression(estimate: Floats, direct: Floats) -> dict[str, float]:
+    """Of direct on model estimates: an unbiased model has intercept 0 and slope 1."""
+    from scipy import stats
+
+    names = ("regression_intercept", "regression_slope", "regression_slope_se")
+    if len(estimate) < 3 or np.ptp(estimate) <= 1e-12 * abs(estimate).max():
+        return dict.fromkeys(names, np.nan)
+    line = stats.linregress(estimate, direct)
+    return dict(zip(names, map(float, (line.intercept, line.slope, line.stderr)), strict=True))
+
+
+def _national(fitting: Fitting, rows: Ints, direct: Floats) -> dict[str, float]:
+    """Model and direct estimates, aggregated alike over the sampled domains (and periods)."""
+    names = ("aggregate", "direct_aggregate", "aggregate_difference")
+    size, totals = fitting.survey.size, fitting.survey.cells.roles.statistic == "total"
+    if not fitting.parts[0].fitted.additive or not len(rows) or (size is None and not totals):
+        return dict.fromkeys(names, np.nan)
+    weight = np.ones(len(rows)) if totals or size is None else size[fitting.cell[rows]]
+    model, own = (weight / (1 if totals else weight.sum())) @ np.c_[fitting.estimate, direct][rows]
+    return dict(zip(names, (model, own, 100 * (model - own) / own if own else np.nan), strict=True))

@@ -1,0 +1,176 @@
+"""Direct estimates: the start of every chain."""
+
+import copy
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from saeframe import registry
+from saeframe.data.formulas import Terms
+from saeframe.data.roles import Roles, as_names
+from saeframe.data.table import Table
+from saeframe.errors import SaeError, chosen, warn
+from saeframe.interfaces import Model, Selector
+from saeframe.numerics import Floats, Ints
+from saeframe.output.overview import percent, plural
+from saeframe.results import tables
+from saeframe.results.base import Result
+from saeframe.results.fit import Fit, run_fit
+from saeframe.results.history import record
+from saeframe.results.selection import Selection, run_selection
+from saeframe.steps.grouping import Grouping
+from saeframe.survey import smoothing
+from saeframe.survey.build import Request, build_survey
+from saeframe.survey.survey import MODELLED, Survey
+
+if TYPE_CHECKING:
+    from saeframe.output.plots import DirectPlots
+
+
+@attrs.frozen(eq=False, repr=False)
+class Direct(Result):
+    """Design-based estimates with their variances, a row per domain (period, arm)."""
+
+    _survey: Survey
+
+    def smooth(self, method: str = "pooled", arms: Any = None) -> "Direct":
+        """Steady the sampling variances, period by period.
+
+        "pooled" assumes one unit variance S² in all domains, ψ = (1 − f)S²/n. "gvf" regresses
+        log variance on log n. "none" keeps the raw variances, also in an area-level model.
+        `arms` is a label, several, or "both"; by default, the modelled arm.
+        """
+        method, survey = chosen("smoothing method", method, smoothing.METHODS), self._survey
+        labels = [] if survey.arm_labels is None else survey.arm_labels.tolist()
+        named = labels if isinstance(arms, str) and arms == "both" and labels else as_names(arms)
+        positions = {survey.arm_position(label, "arms=") for label in named} or {MODELLED}
+        methods = [method if k in positions else None for k in range(len(survey.arms))]
+        step = record("smooth", method, {"arms": arms})
+        return Direct((*self._history, step), survey.smooth(methods))
+
+    def select(
+        self,
+        selector: str | Selector,
+        candidates: Sequence[Hashable] | None = None,
+        *,
+        keep: Sequence[Hashable] = (),
+        model: str | Model[Any] = "hb",
+        components: int | bool | None = None,
+        **options: Any,
+    ) -> Selection:
+        """Choose covariates for `model` among `candidates`: columns, or terms such as "log(x)".
+
+        `keep` is in every model tried. `components` replaces the numeric candidates by that many
+        principal components (True for all). `options` go to the selector if it has them, and
+        otherwise to the model.
+        """
+        arguments = {"candidates": candidates, "keep": keep, "components": components}
+        return run_selection(self._history, self._survey, selector, model, arguments, options)
+
+    def fit(self, model: str | Model[Any], formula: str | None = None, **options: Any) -> Fit:
+        """Fit a model. `formula` is a right-hand side; without one there is only an intercept."""
+        configured = registry.configure(Model, model, options)
+        return run_fit(self._history, self._survey, configured, [Terms.of(formula)], formula)
+
+    def aggregate(self, by: Any = None, *, level: float = 0.95) -> pd.DataFrame:
+        """Direct estimates for the regions in column `by`, or for the nation.
+
+        Means are weighted by the domains' sizes or, failing those, by the survey weights.
+        """
+        survey, (cell, arm) = self._survey, self._rows()
+        estimate, n = self._stacked("estimate"), self._stacked("n")
+        sampled = ~np.isnan(estimate)
+        by_weights = survey.sample and survey.size is None and survey.sample.statistic == "mean"
+        size = self._stacked("weight_sum") if by_weights else None
+        grouping = Grouping.of(survey, by, cell, arm, size)
+        weights, count = grouping.weights(sampled), len(survey.cells)
+        if survey.sample and by_weights:
+            wider = survey.sample.regrouped(grouping.group, len(grouping))
+            variance = wider.estimate(wider.outcomes[0]).variance
+        else:
+            variance = np.zeros(len(grouping))
+            for position in range(len(survey.arms)):
+                own = weights[:, position * count : (position + 1) * count]
+                variance += survey.combination_variance(position, own)
+        covered = grouping.sums(sampled) > 0
+        if not sampled.all():
+            warn(f"The aggregates leave out the unsampled {survey.cells.named(cell[~sampled])}.")
+        if np.isnan(variance[covered]).any():
+            warn("An aggregate's variance is missing, as a domain's is. Call smooth() first.")
+        total, variance = np.where(covered, [weights @ estimate, variance], np.nan)
+        columns = tables.precision(total, "variance", variance, level)
+        return tables.table(grouping.keys, {**columns, "n": tables.counts(grouping.sums(n))})
+
+    @property
+    def weights(self) -> pd.Series:
+        """Each row's final weight, on the index of the microdata: calibrated if `calibrate` was
+        given, and zero where the outcome is missing."""
+        sample = self._survey.sample
+        if sample is None:
+            raise SaeError("There are no weights, since the frame holds direct estimates.")
+        index = self._survey.cells.frame.table.frame.index
+        return pd.Series(sample.estimate(sample.outcomes[0]).weight, index.copy(), name="weight")
+
+    @property
+    def plot(self) -> "DirectPlots":
+        from saeframe.output.plots import DirectPlots
+
+        return DirectPlots(self.to_frame(), self._survey.cells.roles)
+
+    def to_frame(self, level: float = 0.95) -> pd.DataFrame:
+        estimate, variance = self._stacked("estimate"), self._stacked("variance")
+        columns = tables.precision(estimate, "variance", variance, level)
+        keys = tables.row_keys(self._survey, *self._rows())
+        return tables.table(keys, {**columns, "n": tables.counts(self._stacked("n"))})
+
+    def _rows(self) -> tuple[Ints, Ints | None]:
+        count, arms = len(self._survey.cells), len(self._survey.arms)
+        arm, cell = np.divmod(np.arange(arms * count), count)
+        return cell, arm if arms > 1 else None
+
+    def _stacked(self, field: str) -> Floats:
+        return np.concatenate([getattr(arm, field) for arm in self._survey.arms])
+
+    def _figures(self) -> dict[str, Callable[..., Any]]:
+        return self.plot.for_report()
+
+    def _describe(self) -> tuple[str, list[tuple[str, str]]]:
+        survey, roles = self._survey, self._survey.cells.roles
+        findings = [tables.coverage(survey, survey.arms[MODELLED].sampled)]
+        labels = [None] if survey.arm_labels is None else survey.arm_labels.tolist()
+        for label, arm in zip(labels, survey.arms, strict=True):
+            cv = tables.precision(arm.estimate, "variance", arm.variance, 0.95)["cv"]
+            units = "" if np.isnan(arm.n).any() else f"{plural(int(arm.n.sum()), 'unit')}, "
+            smoothed = f", variances {arm.smoothing}" if arm.smoothing not in (None, "none") else ""
+            text = f"{units}median CV {percent(pd.Series(cv).median())}{smoothed}"
+            findings.append(("Sample" if label is None else f"Arm {label}", text))
+        kind = "GREG" if roles.calibrate else "Direct"
+        return f"{kind} estimates of the {roles.statistic} of {roles.y}", findings
+
+
+def run_direct(frame: pd.DataFrame, arguments: Mapping[str, Any]) -> Direct:
+    roles = {field.name: arguments[field.name] for field in attrs.fields(Roles)}
+    if not isinstance(variances := roles["covariate_variance"] or {}, Mapping):
+        raise SaeError("covariate_variance must map each covariate to the column of its variance.")
+    areas, population = (
+        None if arguments[name] is None else Table.of(arguments[name], name)
+        for name in ("areas", "population")
+    )
+    request = Request(
+        Roles(**{**roles, "covariate_variance": dict(variances)}),
+        Table.of(frame, "the data"),
+        areas,
+        population,
+        *copy.deepcopy([arguments[k] for k in ("period_step", "autocorrelation", "covariance")]),
+    )
+    survey, warnings = build_survey(request)
+    shown = dict(arguments)
+    for name, value in attrs.asdict(survey.cells.roles, recurse=False).items():
+        if isinstance(value, tuple):
+            value = value[0] if len(value) == 1 else list(value)
+        at_default = (name, value) in (("lonely", "raise"), ("statistic", "mean"))
+        shown[name] = None if at_default or value in ([], {}) else value
+    return Direct((record("direct", None, shown, warnings=warnings),), survey)

@@ -1,0 +1,67 @@
+"""The record of the steps that made a result."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import attrs
+import pandas as pd
+
+from saeframe import registry
+from saeframe.errors import warn
+from saeframe.interfaces import Method
+
+_LONGEST_OPTION = 400
+
+
+@attrs.frozen
+class Step:
+    name: str
+    method: str | None
+    options: Mapping[str, str]
+    """Each as it would be typed."""
+    provider: str
+    notes: tuple[str, ...]
+    warnings: tuple[str, ...]
+
+    @property
+    def call(self) -> str:
+        arguments = [repr(self.method)] if self.method else []
+        arguments += [f"{name}={value}" for name, value in self.options.items()]
+        return f"{self.name}({', '.join(arguments)})"
+
+
+def record(
+    name: str,
+    method: Method | str | None,
+    arguments: Mapping[str, Any],
+    notes: Iterable[str] = (),
+    warnings: Iterable[str] = (),
+) -> Step:
+    """Describe a step that has just run, and raise its warnings."""
+    from saeframe import __version__
+
+    provider = f"saeframe {__version__}"
+    if isinstance(method, Method):
+        arguments, provider = {**arguments, **options_of(method)}, registry.provider(method)
+        method = method.name
+    options = {key: _typed(value) for key, value in arguments.items() if value is not None}
+    step = Step(name, method, options, provider, tuple(notes), tuple(warnings))
+    for message in step.warnings:
+        warn(message)
+    return step
+
+
+def options_of(method: Method) -> dict[str, Any]:
+    return {name: getattr(method, name) for name in registry.option_fields(type(method))}
+
+
+def _typed(value: Any) -> str:
+    if isinstance(value, pd.DataFrame):
+        return f"<frame of {len(value)} rows>"
+    if isinstance(value, pd.Series):
+        value = value.to_dict()
+    if callable(value) and hasattr(value, "__name__"):
+        return str(value.__name__)
+    text = repr(value)
+    long = len(text) > _LONGEST_OPTION and not isinstance(value, str)
+    return f"<{type(value).__name__}>" if long or "\n" in text else text

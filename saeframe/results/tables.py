@@ -1,0 +1,61 @@
+"""The columns that all tables share."""
+
+import numbers
+from collections.abc import Mapping
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from saeframe.errors import SaeError
+from saeframe.numerics import Floats, Ints, Mask
+from saeframe.numerics.arrays import ratio
+from saeframe.output.overview import plural
+from saeframe.survey.survey import Survey
+
+
+def precision(
+    estimate: Floats, name: str, variance: Floats, level: float, *, cv: bool = True
+) -> dict[str, Floats]:
+    """estimate, the variance under `name`, se, cv, and the limits of a normal interval."""
+    if not isinstance(level, numbers.Real) or not 0 < level < 1:
+        raise SaeError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
+    se = np.sqrt(variance)
+    reach = NormalDist().inv_cdf(0.5 + level / 2) * se
+    relative = {"cv": ratio(se, abs(estimate))} if cv else {}
+    limits = {"lower": estimate - reach, "upper": estimate + reach}
+    return {"estimate": estimate, name: variance, "se": se, **relative, **limits}
+
+
+def counts(n: Floats) -> Floats | Ints:
+    """Sample sizes as integers, if they are."""
+    return n.astype(np.int64) if np.all(n == np.rint(n)) else n
+
+
+def row_keys(survey: Survey, cell: Ints, arm: Ints | None) -> pd.DataFrame:
+    keys = survey.cells.keys.take(cell).reset_index(drop=True)
+    if arm is not None and survey.arm_labels is not None:
+        keys[survey.cells.roles.arm] = survey.arm_labels.take(arm).reset_index(drop=True)
+    return keys
+
+
+def table(keys: pd.DataFrame, columns: Mapping[str, Any]) -> pd.DataFrame:
+    """A new frame, sorted by its keys."""
+    if clash := [name for name in keys if name in columns]:
+        raise SaeError(f"The table has its own column {clash[0]!r}. Rename yours.")
+    frame = pd.concat([keys.reset_index(drop=True), pd.DataFrame(columns)], axis=1)
+    frame.attrs = {}
+    names = list(keys.columns)
+    return frame.sort_values(names, kind="stable", ignore_index=True) if names else frame
+
+
+def coverage(survey: Survey, sampled: Mask) -> tuple[str, str]:
+    """The finding that says which domains and periods there are."""
+    cells = survey.cells
+    text = f"{len(cells.domains):,} by {', '.join(map(str, cells.roles.domain))}"
+    if cells.periods is not None:
+        text += f", in {plural(len(cells.periods), 'period')}"
+    if not sampled.all():
+        text += f"; {int((~sampled).sum()):,} of {len(sampled):,} estimates have no sample"
+    return "Domains", text

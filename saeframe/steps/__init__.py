@@ -1,0 +1,1 @@
+"""The steps after `direct()`, on aligned arrays: fitting, searching, replaying, combining."""

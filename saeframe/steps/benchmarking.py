@@ -1,0 +1,121 @@
+"""Adjusting estimates to targets, and what that does to their errors."""
+
+from collections.abc import Mapping
+
+import attrs
+import numpy as np
+
+from saeframe.errors import SaeError
+from saeframe.interfaces import Benchmarker, CombinesErrors, Constraints
+from saeframe.numerics import Floats, Mask, Weights, chunks
+from saeframe.numerics.arrays import compact, membership
+from saeframe.steps.grouping import Grouping
+
+TREATMENTS = ("bias", "keep", "exact")
+
+
+@attrs.frozen(eq=False)
+class Uncertainty:
+    mse: Floats
+    errors: CombinesErrors | None
+    source: str | None = None
+    """The MSE estimator, if it is not the model's own."""
+    variance_only: bool = False
+    columns: Mapping[str, Floats] = attrs.field(factory=dict)
+
+
+@attrs.frozen(eq=False)
+class Benchmark:
+    """One benchmarking step, with what it started from."""
+
+    method: Benchmarker
+    grouping: Grouping
+    given: Floats | None
+    """The targets; None for the aggregates of the direct estimates."""
+    treatment: str
+    before: Floats
+    mse: Floats
+    direct: Floats
+    follows_model: bool
+    """Whether `mse` is the model's own, so that a replicate has its own too."""
+
+    def adjust(self, estimate: Floats, mse: Floats, direct: Floats, given: Floats | None) -> Floats:
+        bound = self.bound(direct)
+        shares = self.grouping.shares(bound)
+        target = self.grouping.sums(shares * np.nan_to_num(direct)) if given is None else given
+        group, used = compact(self.grouping.group[bound])
+        constraints = Constraints(
+            estimate=estimate[bound],
+            mse=mse[bound],
+            weight=shares[bound],
+            group=group,
+            target=target[used],
+        )
+        adjusted = estimate.copy()
+        adjusted[bound] = self.method.adjust(constraints)
+        scale = constraints.sums(abs(constraints.estimate)) + abs(constraints.target)
+        missed = np.zeros(len(target), bool)
+        missed[used] = ~(abs(constraints.sums(adjusted[bound]) - target[used]) <= 1e-9 * scale)
+        if missed.any():
+            raise SaeError(
+                f"The benchmarker {self.method.name!r} did not meet the target for "
+                f"{self.grouping.named(missed)}. Its estimates may all be exact, or add up to zero."
+            )
+        return adjusted
+
+    def bound(self, direct: Floats) -> Mask:
+        return ~np.isnan(direct) if self.given is None else np.ones(len(direct), bool)
+
+    @property
+    def after(self) -> Floats:
+        return self.adjust(self.before, self.mse, self.direct, self.given)
+
+    def simulated_target(self, estimate: Floats, truth: Floats) -> Floats | None:
+        """A given target's counterpart in a simulated world, true to the treatment of its error."""
+        if self.given is None:
+            return None
+        weights = self.grouping.weights()
+        gap = (self.given - weights @ self.before) * (self.treatment == "bias")
+        target: Floats = weights @ truth if self.treatment == "exact" else weights @ estimate + gap
+        return target
+
+    def treat(self, uncertainty: Uncertainty) -> Uncertainty:
+        """The uncertainty after this step, from that before it."""
+        mse, errors, after = uncertainty.mse, uncertainty.errors, self.after
+        if self.treatment == "bias":
+            shift = after - self.before
+            mse, errors = mse + shift**2, errors and _Shifted(errors, shift)
+        elif self.treatment == "exact" and self.given is not None:
+            # With a true target, each error loses its share of the group's error. Like the
+            # adjustment itself, this takes the domains' errors as independent.
+            weight, group = self.grouping.shares(), self.grouping.group
+            nudge = 1e-4 * (self.grouping.sums(weight * abs(self.before)) + abs(self.given))
+            nudged = self.adjust(self.before, self.mse, self.direct, self.given + nudge)
+            share = (nudged - after) / nudge[group]
+            others = self.grouping.sums(weight**2 * mse)[group] - weight**2 * mse
+            mse = (1 - share * weight) ** 2 * mse + share**2 * others.clip(0)
+            passed = membership(group, len(nudge), share).T.tocsr()
+            errors = errors and _Projected(errors, passed, self.grouping.weights())
+        return attrs.evolve(uncertainty, mse=mse, errors=errors, columns={})
+
+
+@attrs.frozen(eq=False)
+class _Shifted:
+    errors: CombinesErrors
+    shift: Floats
+
+    def combination_mse(self, weights: Weights) -> Floats:
+        mse: Floats = self.errors.combination_mse(weights) + (weights @ self.shift) ** 2
+        return mse
+
+
+@attrs.frozen(eq=False)
+class _Projected:
+    errors: CombinesErrors
+    shares: Weights
+    aggregates: Weights
+
+    def combination_mse(self, weights: Weights) -> Floats:
+        parts = (weights[rows] for rows in chunks(*weights.shape))
+        moved = (part - part @ self.shares @ self.aggregates for part in parts)
+        return np.concatenate([self.errors.combination_mse(part) for part in moved])

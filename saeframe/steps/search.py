@@ -1,0 +1,194 @@
+"""Scores sets of candidates for a selector."""
+
+import functools
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from saeframe import registry
+from saeframe.data.formulas import Terms
+from saeframe.errors import SaeError, listing
+from saeframe.interfaces import Choice, Model, Scorer, Selector, Trial
+from saeframe.numerics import Floats
+from saeframe.numerics.forward import forward_steps
+from saeframe.numerics.rank import condensed, dependent_columns
+from saeframe.steps.candidates import Pool
+from saeframe.steps.inputs import Input, bind, part_cells, period_phrase
+from saeframe.survey.survey import MODELLED, Survey
+
+
+@attrs.frozen(eq=False)
+class SearchRecipe:
+    """A selection, in a form that resampling can repeat."""
+
+    selector: Selector
+    model: Model[Any]
+    pool: Pool
+
+    def __attrs_post_init__(self) -> None:
+        if lacking := [name for name in self.selector.needs if name not in self.model.criteria]:
+            suited = [n for n, cls in registry.methods(Selector).items() if self._suits(cls)]
+            raise SaeError(
+                f"The selector {self.selector.name!r} needs the criterion {listing(lacking)}. The "
+                f"model {self.model.name!r} has {listing(self.model.criteria, 20) or 'none'}, and "
+                f"works with these selectors: {listing(sorted(suited), 20) or 'none'}."
+            )
+
+    def run(
+        self, survey: Survey, factors: Floats | None = None
+    ) -> tuple[Choice, list[Terms], dict[Hashable, str]]:
+        """The choice, the terms for each part, and the candidates that could not be fitted."""
+        parts = part_cells(survey, self.model)
+        sampled = [k for k, cells in enumerate(parts) if survey.arms[MODELLED].sampled[cells].any()]
+        everything = self.pool.terms([*self.pool.keep, *self.pool.candidates])
+        inputs = [bind(survey, self.model, parts[k], everything) for k in sampled]
+        periods = [
+            _Period(
+                bound,
+                bound.data if factors is None else bound.resampled(survey, factors),
+                period_phrase(survey, self.model, k),
+            )
+            for k, bound in zip(sampled, inputs, strict=True)
+        ]
+        search = _Search(self.model, self.pool.candidates, self.pool.keep, periods)
+        search.require_start()
+        choice = self.selector.select(search)
+        sets = [choice.covariates] * len(parts)
+        for k, own in zip(sampled, choice.by_period or (), strict=bool(choice.by_period)):
+            sets[k] = own
+        for chosen in sets:
+            if not {*search.keep} <= {*chosen} <= {*search.keep, *search.candidates}:
+                raise SaeError(
+                    f"The selector {self.selector.name!r} chose {listing(chosen)}, but must choose "
+                    "among the candidates and keep what it is told to."
+                )
+        path = tuple(
+            trial if trial.period is None else attrs.evolve(trial, period=sampled[trial.period])
+            for trial in choice.path
+        )
+        used = {name for chosen in sets for name in chosen}
+        passed = {name: why for name, why in search.passed_over.items() if name not in used}
+        return attrs.evolve(choice, path=path), [self.pool.terms(each) for each in sets], passed
+
+    def _suits(self, selector: type[Selector]) -> bool:
+        try:
+            needs = registry.configure(Selector, selector, {}).needs
+        except SaeError:
+            return False
+        return set(needs) <= set(self.model.criteria)
+
+
+@attrs.frozen(eq=False)
+class _Period:
+    bound: Input
+    data: Any
+    phrase: str
+    scorers: dict[tuple[int, str], tuple[Model[Any], Scorer]] = attrs.field(factory=dict)
+
+    @functools.cached_property
+    def angles(self) -> Floats:
+        return condensed(self.bound.matrix.values[self.bound.sampled])
+
+    @functools.cached_property
+    def independent(self) -> bool:
+        """Whether all candidates together have full rank, so that no subset needs checking."""
+        return not dependent_columns(self.angles, range(self.angles.shape[1]))
+
+    def columns(self, covariates: Sequence[Hashable]) -> list[int]:
+        return [0, *(column for name in covariates for column in self.bound.matrix.blocks[name])]
+
+    def criteria(
+        self, model: Model[Any], sets: Sequence[Sequence[Hashable]], criterion: str
+    ) -> list[Any]:
+        """For each set, its criteria or the `SaeError` that says why it has none."""
+        columns = [self.columns(covariates) for covariates in sets]
+        results: list[Any] = [self._obstacle(each) for each in columns]
+        sound = [position for position, obstacle in enumerate(results) if obstacle is None]
+        if (id(model), criterion) not in self.scorers:
+            self.scorers[id(model), criterion] = model, model.scorer(self.data, criterion)
+        scores = self.scorers[id(model), criterion][1]([columns[k] for k in sound]) if sound else ()
+        for position, result in zip(sound, scores, strict=True):
+            results[position] = result
+        return results
+
+    def _obstacle(self, columns: list[int]) -> SaeError | None:
+        if len(columns) >= self.bound.sampled.sum():
+            return SaeError(f"too few data{self.phrase} for so many coefficients")
+        culprits = [] if self.independent else dependent_columns(self.angles, columns)
+        if len(culprits) == 1:
+            return SaeError(f"constant, or with a category that the sample{self.phrase} lacks")
+        if culprits:
+            others = listing(self.bound.matrix.names[column] for column in culprits[:-1])
+            return SaeError(f"collinear with {others}")
+        return None
+
+
+@attrs.frozen(eq=False)
+class _Search:
+    """The core's side of `interfaces.Search`."""
+
+    model: Model[Any]
+    candidates: tuple[Hashable, ...]
+    keep: tuple[Hashable, ...]
+    _periods: list[_Period]
+    passed_over: dict[Hashable, str] = attrs.field(factory=dict)
+
+    @property
+    def periods(self) -> int:
+        return len(self._periods)
+
+    def require_start(self) -> None:
+        """What must be kept gets the same clear errors as in a fit."""
+        for period in self._periods:
+            bound, columns = period.bound, period.columns(self.keep)
+            start = attrs.evolve(bound.terms, covariates=self.keep)
+            if dependent_columns(period.angles, columns) or len(columns) >= bound.sampled.sum():
+                matrix = start.evaluate(bound.table, len(bound.sampled))
+                attrs.evolve(bound, matrix=matrix).check(period.phrase)
+
+    def scores(
+        self, sets: Sequence[Sequence[Hashable]], criterion: str, *, period: int | None = None
+    ) -> Floats:
+        return self._score(self.model, criterion, period, None, sets)[0]
+
+    def forward(
+        self, criterion: str, *, period: int | None = None, margin: str | None = None
+    ) -> Choice:
+        variants = self.model.variants()
+        path: list[Trial] = []
+        finals = []
+        for variant in variants:
+            score = functools.partial(self._score, variant, criterion, period, margin)
+            steps = list(forward_steps(score, self.candidates, self.keep))
+            label = variant if len(variants) > 1 else None
+            path += [Trial(number, *step, period, label) for number, step in enumerate(steps)]
+            taken = [step for step in steps if step[2]]
+            finals.append((taken[-1][1], (*self.keep, *(step[0] for step in taken[1:])), label))
+        _, covariates, winner = min(finals, key=lambda final: final[0])
+        return Choice(covariates, tuple(path), model=winner)
+
+    def _score(
+        self,
+        model: Model[Any],
+        criterion: str,
+        period: int | None,
+        margin: str | None,
+        sets: Sequence[Sequence[Hashable]],
+    ) -> tuple[Floats, Floats]:
+        scores, squared_margins = np.zeros(len(sets)), np.zeros(len(sets))
+        for part in self._periods if period is None else [self._periods[period]]:
+            for position, found in enumerate(part.criteria(model, sets, criterion)):
+                if isinstance(found, SaeError):
+                    if set(sets[position]) == set(self.keep):
+                        raise found
+                    self.passed_over.setdefault(sets[position][-1], str(found))
+                    scores[position] = np.inf
+                elif criterion not in found:
+                    raise SaeError(f"The model {model.name!r} gave no criterion {criterion!r}.")
+                else:
+                    scores[position] += np.inf if pd.isna(found[criterion]) else found[criterion]
+                    squared_margins[position] += found[margin] ** 2 if margin else 0
+        return scores, np.sqrt(squared_margins)

@@ -1,0 +1,1 @@
+"""Design-based estimation: designs, direct and GREG estimators, smoothing and resampling."""

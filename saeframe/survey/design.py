@@ -1,0 +1,131 @@
+"""Stratified designs with ultimate clusters, and the variance of linearised values under them."""
+
+import functools
+
+import attrs
+import numpy as np
+from scipy import sparse
+
+from saeframe.numerics import Floats, Ints, Mask, Weights, group_sums
+from saeframe.numerics.arrays import cross, first_rows, ratio
+
+
+@attrs.frozen(eq=False)
+class Design:
+    """Arms and periods are strata of one design."""
+
+    weight: Floats
+    psu: Ints
+    """Each unit's first-stage unit."""
+    stratum: Ints
+    """Each first-stage unit's stratum."""
+    fraction: Floats
+    """Each stratum's sampling fraction; zero without a finite population correction."""
+    lonely: str
+
+    @functools.cached_property
+    def sampled(self) -> Ints:
+        """Each stratum's number of first-stage units."""
+        return np.bincount(self.stratum, minlength=len(self.fraction))
+
+    @property
+    def alone(self) -> Mask:
+        """The strata with one first-stage unit that are not fully enumerated."""
+        alone: Mask = (self.sampled == 1) & (self.fraction < 1)
+        return alone
+
+    def domains(self, group: Ints, count: int) -> "Domains":
+        """Prepare for the variances of sums over groups of units."""
+        clustered = np.bincount(self.psu).max() > 1
+        piece = cross(group, self.psu) if clustered else np.arange(len(group))
+        unit = first_rows(piece)
+        stratum = self.stratum[self.psu[unit]]
+        block = cross(group[unit], stratum)
+        first = first_rows(block)
+        return Domains(
+            self,
+            count,
+            piece,
+            self.psu[unit],
+            group[unit],
+            block,
+            stratum[first],
+            group[unit][first],
+        )
+
+
+@attrs.frozen(eq=False)
+class Domains:
+    """A piece is a first-stage unit's part of a group, and a block is a stratum's part of one.
+
+    First-stage units outside a group count as zeros without being stored, so the cost is linear.
+    """
+
+    design: Design
+    count: int
+    piece: Ints
+    """Each unit's piece."""
+    piece_psu: Ints
+    piece_group: Ints
+    block: Ints
+    """Each piece's block."""
+    block_stratum: Ints
+    block_group: Ints
+
+    def covariance(self, first: Floats, second: Floats | None = None) -> Floats:
+        """For each group, the covariance of the sums of two weighted unit values."""
+        left, left_mean = self._deviations(first)
+        right, right_mean = (left, left_mean) if second is None else self._deviations(second)
+        absent = self.design.sampled[self.block_stratum] - np.bincount(self.block)
+        products = np.bincount(self.block, left * right) + absent * left_mean * right_mean
+        return group_sums(self._multiplier * products, self.block_group, self.count) * self._stretch
+
+    def psu_counts(self, counted: Mask) -> Floats:
+        """For each group, the first-stage units that hold a counted unit."""
+        return group_sums(np.bincount(self.piece, counted) > 0, self.piece_group, self.count)
+
+    def totals(self, values: Floats) -> Weights:
+        """The sums of unit values: groups × first-stage units."""
+        return self._by_piece(group_sums(values, self.piece, 0))
+
+    def standardised(self, values: Floats) -> Weights:
+        """Groups × first-stage units, such that a row's squares add up to about its variance."""
+        return self._by_piece(np.sqrt(self._multiplier)[self.block] * self._deviations(values)[0])
+
+    def variance_terms(self, values: Floats) -> tuple[Weights, Floats]:
+        """A matrix and a vector that give a resample's variances as `matrix @ factors + vector`.
+
+        Each first-stage unit's squared deviation counts as often as the unit was drawn. Unlike
+        the usual formula on the resample, this is unbiased also in strata of two.
+        """
+        deviations, mean = self._deviations(values)
+        multiplier = self._multiplier * self._stretch[self.block_group]
+        terms = multiplier[self.block] * (deviations**2 - mean[self.block] ** 2)
+        constant = multiplier * self.design.sampled[self.block_stratum] * mean**2
+        return self._by_piece(terms), group_sums(constant, self.block_group, self.count)
+
+    def _by_piece(self, values: Floats) -> Weights:
+        shape = (self.count, len(self.design.stratum))
+        return sparse.csr_array((values, (self.piece_group, self.piece_psu)), shape)
+
+    def _deviations(self, values: Floats) -> tuple[Floats, Floats]:
+        totals = np.bincount(self.piece, values)
+        mean = np.bincount(self.block, totals) / self.design.sampled[self.block_stratum]
+        if self.design.lonely == "adjust":
+            mean[self.design.alone[self.block_stratum]] = 0
+        return totals - mean[self.block], mean
+
+    @functools.cached_property
+    def _multiplier(self) -> Floats:
+        sampled = self.design.sampled
+        multiplier: Floats = (1 - self.design.fraction) * sampled / np.maximum(sampled - 1, 1)
+        return multiplier[self.block_stratum]
+
+    @functools.cached_property
+    def _stretch(self) -> Floats:
+        """With `lonely="average"`, lone strata count as the average of the group's others."""
+        if self.design.lonely != "average":
+            return np.ones(self.count)
+        others = ~self.design.alone[self.block_stratum]
+        strata = np.bincount(self.block_group, minlength=self.count).astype(float)
+        return ratio(strata, group_sums(others, self.block_group, self.count))

@@ -1,0 +1,181 @@
+"""Direct estimates for every cell, from microdata or as the user gave them."""
+
+import attrs
+import numpy as np
+
+from saeframe.data.cells import Cells, refuse_repeats
+from saeframe.errors import SaeError, listing
+from saeframe.numerics import Floats, Ints, Mask, group_sums
+from saeframe.numerics.arrays import ratio
+from saeframe.survey.declaration import declared_design, unit_weights
+from saeframe.survey.greg import declared_calibration
+from saeframe.survey.sample import Estimated, Sample
+
+
+@attrs.frozen(eq=False)
+class ArmEstimates:
+    """One arm's direct estimates, with NaN for the cells it did not sample."""
+
+    estimate: Floats
+    raw_variance: Floats
+    n: Floats
+    enumerated: Mask
+    weight_sum: Floats | None
+    variance: Floats = attrs.field(default=attrs.Factory(lambda s: s.raw_variance, takes_self=True))
+    smoothing: str | None = None
+
+    @property
+    def sampled(self) -> Mask:
+        return ~np.isnan(self.estimate)
+
+
+@attrs.frozen(eq=False)
+class Companions:
+    """The regular arm's estimates of the outcomes in `also`."""
+
+    estimates: Floats
+    """Cells × outcomes."""
+    variances: Floats
+    correlation: Floats
+    """Cells × outcomes × outcomes, with `y` in front."""
+
+
+def given_estimates(
+    cells: Cells, arm: Ints, size: Floats | None, variance: Floats | None
+) -> tuple[ArmEstimates, ...]:
+    """`variance` has a value per cell where `covariance=` is the only source of them."""
+    roles, table, count = cells.roles, cells.frame.table, len(cells)
+    arms = int(arm.max()) + 1
+    group = arm * count + cells.frame.place
+    refuse_repeats(
+        table,
+        group,
+        "Direct estimates need one row per domain, arm and period: name arm= or period=. "
+        "For microdata, leave out variance= and se=.",
+    )
+
+    def spread(values: Floats) -> Floats:
+        placed = np.full(arms * count, np.nan)
+        placed[group] = values
+        return placed.reshape(arms, count)
+
+    def column(name: object) -> Floats:
+        return spread(table.numbers(name, missing=True, negative=False))
+
+    estimate = spread(table.numbers(roles.y, missing=True))
+    if roles.se is not None:
+        variances = column(roles.se) ** 2
+    elif roles.variance is not None or variance is None:
+        variances = column(roles.variance)
+    else:
+        variances = np.tile(variance, (arms, 1))
+    n = np.full(estimate.shape, np.nan) if roles.n is None else column(roles.n)
+    if (empty := (n == 0) & ~np.isnan(estimate)).any():
+        raise SaeError(
+            f"The sample size {roles.n!r} is zero for {cells.named(empty.any(axis=0))}, yet there "
+            "is an estimate. Set the estimate to missing, and the domain will be predicted."
+        )
+    n[np.isnan(estimate)] = 0
+    variances[np.isnan(estimate)] = np.nan
+    enumerated = _covers_population(cells, n, size)
+    variances[enumerated & np.isnan(variances)] = 0
+    return tuple(
+        ArmEstimates(estimate[a], variances[a], n[a], enumerated[a], None) for a in range(arms)
+    )
+
+
+def declared_sample(cells: Cells, arm: Ints, size: Floats | None) -> tuple[Sample, list[str]]:
+    """The microdata under their design, and any warnings."""
+    roles, table = cells.roles, cells.frame.table
+    outcomes = np.array([table.numbers(name, missing=True) for name in roles.outcomes])
+    design, warnings = declared_design(cells, arm, size)
+    arms = int(arm.max()) + 1
+    group = arm * len(cells) + cells.frame.place
+    for position, name in enumerate(roles.outcomes):
+        missing = np.isnan(outcomes[position]) & ((arm == 1) | (position == 0))
+        if missing.any():
+            warnings.append(
+                f"The outcome {name!r} is missing in {table.where(missing)}. These rows stay in "
+                "the design, outside their domains."
+            )
+    calibration = None
+    if roles.calibrate is not None:
+        calibration = declared_calibration(cells, arms, ~np.isnan(outcomes).all(axis=0))
+    from_size = size is not None and not roles.columns("weight", "fpc")
+    known_size = np.tile(size, arms) if from_size and size is not None else None
+    domains = design.domains(group, arms * len(cells))
+    sample = Sample(design, group, domains, outcomes, roles.statistic, calibration, known_size)
+    return sample, warnings + _calibration_warnings(cells, sample)
+
+
+def sample_estimates(
+    cells: Cells, sample: Sample, size: Floats | None
+) -> tuple[tuple[ArmEstimates, ...], Companions | None]:
+    own, *others = [sample.estimate(values) for values in sample.outcomes]
+    shape = (-1, len(cells))
+    rows = np.bincount(sample.group, minlength=sample.count)
+    _covers_population(cells, rows.reshape(shape), size)
+    certain = unit_weights(cells, sample.design.weight, sample.group, sample.count)
+    complete = (certain & (own.n == rows) & (rows > 0)).reshape(shape)
+    n = own.n.reshape(shape)
+    enumerated = _covers_population(cells, n, size) | (complete & _not_larger(size, n))
+    variance = own.variance.reshape(shape)
+    variance[enumerated] = 0
+    weight_sum = group_sums(own.weight, sample.group, sample.count).reshape(shape)
+    arms = tuple(
+        ArmEstimates(*parts)
+        for parts in zip(
+            own.estimate.reshape(shape), variance, n, enumerated, weight_sum, strict=True
+        )
+    )
+    return arms, _companions(sample, [own, *others], enumerated[-1]) if others else None
+
+
+def _companions(sample: Sample, outcomes: list[Estimated], enumerated: Mask) -> Companions:
+    regular = slice(sample.count // 2, None)
+    spread = np.sqrt([outcome.variance[regular] for outcome in outcomes]).T
+    correlation = np.tile(np.eye(len(outcomes)), (len(spread), 1, 1))
+    for row, column in zip(*np.triu_indices(len(outcomes), 1), strict=True):
+        covariance = sample.domains.covariance(
+            outcomes[row].linearised, outcomes[column].linearised
+        )
+        scaled = np.nan_to_num(ratio(covariance[regular], spread[:, row] * spread[:, column], 0))
+        correlation[:, row, column] = correlation[:, column, row] = scaled
+    estimates = np.array([outcome.estimate[regular] for outcome in outcomes[1:]]).T
+    return Companions(estimates, np.where(enumerated[:, None], 0, spread[:, 1:] ** 2), correlation)
+
+
+def _not_larger(size: Floats | None, n: Floats) -> Mask:
+    return np.ones(n.shape, bool) if size is None else size <= n
+
+
+def _covers_population(cells: Cells, n: Floats | Ints, size: Floats | None) -> Mask:
+    if size is None:
+        return np.zeros(n.shape, bool)
+    if (excess := (n > size).any(axis=0)).any():
+        raise SaeError(
+            f"The population is smaller than the sample in {cells.named(excess)}. It must "
+            "include the sampled units, and sizes must be counts, not thousands."
+        )
+    return np.asarray(n == size) & (n > 0)
+
+
+def _calibration_warnings(cells: Cells, sample: Sample) -> list[str]:
+    if not sample.calibration:
+        return []
+    weight = sample.design.weight * sample.observed(sample.outcomes[0])
+    calibrated = sample.calibration.solve(weight, sample.group)
+    unmet = calibrated.unmet & (group_sums(weight, sample.group, sample.count) > 0)[:, None]
+    if not unmet.any():
+        return []
+    absent = group_sums(
+        weight[:, None] * abs(sample.calibration.covariates), sample.group, len(unmet)
+    )
+    lacking = (unmet & (absent == 0)).any(axis=0)
+    columns = np.array(sample.calibration.names)[lacking if lacking.any() else unmet.any(axis=0)]
+    domains = cells.named(unmet.any(axis=1).reshape(-1, len(cells)).any(axis=0))
+    return [
+        f"In {domains} the sample cannot be calibrated on {listing(columns)}: a category is "
+        "absent or the units are too few. Those totals are left out of these domains' "
+        "regressions, and an absent category counts as the average of the others."
+    ]

@@ -1,0 +1,157 @@
+"""Resamples of first-stage units within strata, and the surveys that they give."""
+
+import functools
+
+import attrs
+import numpy as np
+from scipy import sparse
+
+from saeframe.errors import SaeError
+from saeframe.numerics import Floats, Ints, Weights, group_sums
+from saeframe.numerics.arrays import first_rows, ratio
+from saeframe.survey.estimates import ArmEstimates
+from saeframe.survey.sample import Sample
+from saeframe.survey.survey import Survey
+
+
+@attrs.frozen(eq=False)
+class Resampler:
+    """Draws a factor for the weights of each first-stage unit. Factors average 1 in a stratum."""
+
+    sample: Sample
+
+    def rescaled(self, rng: np.random.Generator) -> Floats:
+        """Rao, Wu and Yue (1992): draw n − 1, then shrink towards 1 by the root of 1 − f."""
+        start, count, constant, slope = self._rao_wu
+        uniform = rng.random(len(start))
+        uniform *= count
+        drawn = uniform.astype(np.intp)
+        drawn += start
+        factors = slope * np.bincount(self._order.take(drawn), minlength=len(slope))
+        factors += constant
+        return factors
+
+    def rescaled_whole(self, rng: np.random.Generator) -> Floats:
+        """The same variance in whole units, for models that take no weights.
+
+        Funaoka and others (2006): each unit is kept, or replaced by one of n − 1 drawn ones.
+        """
+        design, stratum = self.sample.design, self._stratum
+        n, start = design.sampled[stratum], self._start[stratum]
+        candidates = start + (rng.random(len(n)) * n).astype(np.intp)
+        substitutes = candidates[start + (rng.random(len(n)) * (n - 1)).astype(np.intp)]
+        chance = (1 - design.fraction[stratum]) * n / (2 * np.maximum(n - 1, 1))
+        drawn = np.where(rng.random(len(n)) < chance, substitutes, np.arange(len(n)))
+        return np.bincount(self._order[drawn], minlength=len(n)).astype(float)
+
+    def finite_population(self, rng: np.random.Generator) -> Floats:
+        """Gross (1980): copy the sample into a population, and sample that without replacement."""
+        design, stratum = self.sample.design, self._stratum
+        whole, rest = np.divmod(self._population, design.sampled)
+        # The stratum's remainder goes to units chosen at random, one copy each.
+        rank = np.argsort(np.lexsort((rng.random(len(stratum)), stratum))) - self._start[stratum]
+        copies = whole[stratum] + (rank < rest[stratum])
+        factors = np.empty(len(stratum))
+        for start, n in zip(self._start, design.sampled, strict=True):
+            drawn = rng.multivariate_hypergeometric(copies[start : start + n], n)
+            factors[self._order[start : start + n]] = drawn
+        return factors
+
+    @functools.cached_property
+    def _order(self) -> Ints:
+        """First-stage units by stratum and content, so that a seed ignores the rows' order."""
+        sample, design = self.sample, self.sample.design
+        if len(design.stratum) < len(design.psu):
+            return np.arange(len(design.stratum))  # already in the order of the clusters' labels
+        unit = first_rows(design.psu)
+        covariates = sample.calibration.covariates[unit].T if sample.calibration else ()
+        content = (*covariates, *sample.outcomes[::-1, unit], design.weight[unit])
+        return np.lexsort((*content, sample.group[unit], design.stratum))
+
+    @functools.cached_property
+    def _stratum(self) -> Ints:
+        return self.sample.design.stratum[self._order]
+
+    @functools.cached_property
+    def _start(self) -> Ints:
+        sampled = self.sample.design.sampled
+        return np.cumsum(sampled) - sampled
+
+    @functools.cached_property
+    def _rao_wu(self) -> tuple[Ints, Floats, Floats, Floats]:
+        design = self.sample.design
+        n = design.sampled
+        shrink = np.sqrt(1 - design.fraction) * (n > 1)
+        slope = shrink * n / np.maximum(n - 1, 1)
+        start, count = np.repeat(self._start, n - 1), np.repeat(n, n - 1).astype(float)
+        return start, count, (1 - shrink)[design.stratum], slope[design.stratum]
+
+    @functools.cached_property
+    def _population(self) -> Ints:
+        design = self.sample.design
+        if np.all(design.fraction > 0):
+            size: Floats = design.sampled / design.fraction
+        elif len(design.stratum) == len(design.psu) and design.weight.mean() > 1:
+            size = group_sums(design.weight, design.stratum[design.psu], len(design.fraction))
+        else:
+            raise SaeError(
+                "The finite-population bootstrap needs stratum sizes: give direct() fpc=."
+            )
+        return np.maximum(np.rint(size).astype(np.int64), design.sampled)
+
+
+@attrs.frozen(eq=False)
+class Replicator:
+    """Re-estimates a survey under factors, with one sparse product for all of its sums."""
+
+    survey: Survey
+    sample: Sample
+
+    def replicate(self, factors: Floats) -> Survey:
+        matrix, constant, original = self._moments
+        sample, survey = self.sample, self.survey
+        sums = (matrix @ factors).reshape(3, len(sample.outcomes), sample.count)
+        size, total, variance = sums[0], sums[1], np.maximum(sums[2] + constant, 0)
+        if sample.calibration:
+            units = factors[sample.design.psu]
+            estimate = np.array([sample.estimate(y, units).estimate for y in sample.outcomes])
+        elif sample.statistic == "mean" or sample.known_size is not None:
+            estimate = ratio(total, size) * (1 if sample.statistic == "mean" else original)
+            variance *= ratio(original, size) ** 2
+        else:
+            estimate = np.where(original > 0, total, np.nan)
+        count = len(survey.cells)
+        arms = tuple(
+            _replicated(arm, estimate[0, k * count :][:count], variance[0, k * count :][:count])
+            for k, arm in enumerate(survey.arms)
+        )
+        companions = survey.companions and attrs.evolve(
+            survey.companions, estimates=estimate[1:, count:].T, variances=variance[1:, count:].T
+        )
+        resampled = attrs.evolve(survey, arms=arms, companions=companions)
+        return resampled.smooth([arm.smoothing for arm in survey.arms])
+
+    @functools.cached_property
+    def _moments(self) -> tuple[Weights, Floats, Floats]:
+        sample, domains = self.sample, self.sample.domains
+        sizes, totals, variances, constants = [], [], [], []
+        for values in sample.outcomes:
+            observed = sample.observed(values)
+            weight = sample.design.weight * observed
+            sizes.append(domains.totals(weight))
+            totals.append(domains.totals(weight * np.where(observed, values, 0)))
+            terms, constant = domains.variance_terms(sample.estimate(values).linearised)
+            variances.append(terms)
+            constants.append(constant)
+        matrix = sparse.vstack(sizes + totals + variances, format="csr")
+        matrix.eliminate_zeros()
+        matrix.sort_indices()
+        return matrix, np.array(constants), np.array([size.sum(axis=1) for size in sizes])
+
+
+def _replicated(arm: ArmEstimates, estimate: Floats, variance: Floats) -> ArmEstimates:
+    estimate = np.where(arm.enumerated, arm.estimate, estimate)
+    # A resample must not invent a variance, nor lose one to an unlucky draw.
+    variance = np.where((arm.raw_variance > 0) & (variance > 0), variance, arm.raw_variance)
+    variance[np.isnan(estimate)] = np.nan
+    return ArmEstimates(estimate, variance, arm.n, arm.enumerated, arm.weight_sum)

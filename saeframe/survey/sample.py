@@ -1,0 +1,90 @@
+"""Microdata under their design, and the direct estimator of any unit variable."""
+
+import attrs
+import numpy as np
+
+from saeframe.numerics import Floats, Ints, Mask, Weights, group_sums
+from saeframe.numerics.arrays import ratio
+from saeframe.survey.design import Design, Domains
+from saeframe.survey.greg import Calibration
+
+# A standard error this small beside its estimate is the rounding error of identical values.
+_ROUNDING = 1e-12
+
+
+@attrs.frozen(eq=False)
+class Estimated:
+    """A direct estimate for each group, with the unit values whose sums carry its error."""
+
+    estimate: Floats
+    variance: Floats
+    n: Floats
+    weight: Floats
+    """The final weights; zero where the value is missing."""
+    linearised: Floats
+
+
+@attrs.frozen(eq=False)
+class Sample:
+    """A group is a cell in an arm: the modelled arm's cells come first."""
+
+    design: Design
+    group: Ints
+    domains: Domains
+    outcomes: Floats
+    """Outcomes × units, `y` first; NaN where missing."""
+    statistic: str
+    calibration: Calibration | None
+    known_size: Floats | None
+    """The groups' sizes if the weights were made from them, so that they carry no error."""
+
+    @property
+    def count(self) -> int:
+        return self.domains.count
+
+    def observed(self, values: Floats) -> Mask:
+        observed: Mask = ~np.isnan(values) & (self.design.weight > 0)
+        return observed
+
+    def estimate(self, values: Floats, factors: Floats | None = None) -> Estimated:
+        """`factors` multiply the design weights. A missing value is outside every domain."""
+        observed = self.observed(values)
+        weight = self.design.weight * (observed if factors is None else observed * factors)
+        values = np.where(observed, values, 0)
+        n = self._sums(weight > 0)
+        if self.calibration:
+            calibrated = self.calibration.solve(weight, self.group)
+            weight, residuals = calibrated.weight, calibrated.residuals(values)
+            size, exhausted = self.calibration.size, n <= calibrated.rank
+            estimate = self._sums(weight * values)
+        else:
+            size, exhausted = self._sums(weight), np.zeros(self.count, bool)
+            estimate, residuals = self._sums(weight * values), values
+            if self.statistic == "mean" or self.known_size is not None:
+                residuals = values - ratio(estimate, size, 0)[self.group]
+        linearised = weight * residuals
+        if self.statistic == "mean":
+            estimate = ratio(estimate, size)
+            linearised *= ratio(np.ones(self.count), size, 0)[self.group]
+        variance = self.domains.covariance(linearised)
+        variance[variance <= (_ROUNDING * estimate) ** 2] = 0
+        variance[exhausted | (self.domains.psu_counts(weight != 0) < 2)] = np.nan
+        estimate[n == 0] = np.nan
+        return Estimated(estimate, variance, n, weight, linearised)
+
+    def combination_variance(self, linearised: Floats, weights: Weights) -> Floats:
+        """The design variance of linear combinations of the groups' estimates."""
+        totals = (weights @ self.domains.totals(linearised)).tocoo()
+        if not totals.nnz:
+            return np.zeros(weights.shape[0])
+        pieces = attrs.evolve(self.design, psu=totals.col.astype(np.int64))
+        combined = pieces.domains(totals.row.astype(np.int64), weights.shape[0])
+        return combined.covariance(totals.data)
+
+    def regrouped(self, wider: Ints, count: int) -> "Sample":
+        """The same units in wider groups; `wider` has one for each present group."""
+        group = wider[self.group]
+        return attrs.evolve(self, group=group, domains=self.design.domains(group, count))
+
+    def _sums(self, values: Floats | Mask) -> Floats:
+        return group_sums(values, self.group, self.count)
