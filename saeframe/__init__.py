@@ -16,7 +16,8 @@ if TYPE_CHECKING:
     from saeframe.results.discontinuity import Discontinuity
     from saeframe.results.fit import Fit
     from saeframe.results.selection import Selection
-    from saeframe.simulation import Simulation, simulate
+    from saeframe.results.simulation import Simulation
+    from saeframe.simulation import simulate
 
 __version__ = "0.1.0"
 __all__ = [
@@ -50,7 +51,8 @@ _HOMES = {
     "results.discontinuity": ("Discontinuity",),
     "results.fit": ("Fit",),
     "results.selection": ("Selection",),
-    "simulation": ("Simulation", "simulate"),
+    "results.simulation": ("Simulation",),
+    "simulation": ("simulate",),
 }
 
 

@@ -65,9 +65,12 @@ class Table:
         if isinstance(column.dtype, pd.CategoricalDtype):
             column = column.astype(object)
         if not is_numeric(column):
+            found = pd.Series(column.dropna().unique(), dtype=object)
+            words = found[pd.to_numeric(found.astype(str), errors="coerce").isna()]
             raise SaeError(
-                f"The column {name!r} must hold numbers, but has values like "
-                f"{listing(column.dropna().unique()[:3])}. Convert it, as with pd.to_numeric."
+                f"The column {name!r} must hold numbers, but has text like "
+                f"{listing((words if len(words) else found)[:3])}. Correct or convert it, as "
+                "with pd.to_numeric."
             )
         values: Floats = column.to_numpy(float, na_value=np.nan)
         faults = {

@@ -51,8 +51,7 @@ class Overview:
 
     def _excerpt(self, brief: bool) -> tuple[pd.DataFrame, str]:
         limit = _BRIEF_ROWS if brief else _SUMMARY_ROWS
-        columns = list(self.table.columns)
-        keys = columns[: columns.index("estimate")] if "estimate" in columns else []
+        columns, keys = list(self.table.columns), key_columns(self.table)
         kept = [
             c for c in columns if c in keys or (c not in _LEFT_OUT and self.table[c].notna().any())
         ]
@@ -86,10 +85,14 @@ class Summary(str):
         return self._html
 
 
+def key_columns(frame: pd.DataFrame) -> list[Any]:
+    columns = list(frame.columns)
+    return columns[: columns.index("estimate")] if "estimate" in columns else []
+
+
 def formatted(frame: pd.DataFrame) -> pd.DataFrame:
     """Every cell as text, with one number of decimals down each column of figures."""
-    columns = list(frame.columns)
-    keys = columns[: columns.index("estimate")] if "estimate" in columns else []
+    keys = key_columns(frame)
     return pd.DataFrame(
         {
             name: _figures(column)

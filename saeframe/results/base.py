@@ -45,7 +45,7 @@ class Result(ABC):
         """Write one self-contained HTML page, flagging estimates with a CV above the threshold."""
         from saeframe.output.report import write_report
 
-        return write_report(self._overview(), self._details(), self._figures, path, cv_threshold)
+        return write_report(self._overview(), self._details(), self._figures(), path, cv_threshold)
 
     def to_excel(self, path: str | PathLike[str], *, cv_threshold: float = 0.2) -> Path:
         """Write a formatted workbook, flagging estimates with a CV above the threshold."""

@@ -135,7 +135,9 @@ class Direct(Result):
         return np.concatenate([getattr(arm, field) for arm in self._survey.arms])
 
     def _figures(self) -> dict[str, Callable[..., Any]]:
-        return self.plot.for_report()
+        plot = self.plot
+        series = {"Some domains over time": plot.series} if len(self._survey.cells.time) > 1 else {}
+        return {"Estimates": plot.intervals, "CV by sample size": plot.cv, **series}
 
     def _describe(self) -> tuple[str, list[tuple[str, str]]]:
         survey, roles = self._survey, self._survey.cells.roles

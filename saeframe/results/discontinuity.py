@@ -169,7 +169,12 @@ class Discontinuity(Result):
         return {"Estimates of the fit": self.fit.to_frame(), **self.fit._details()}
 
     def _figures(self) -> dict[str, Callable[..., Any]]:
-        return {**self.plot.for_report(), **self.fit._figures()}
+        plot = self.plot
+        return {
+            "Discontinuities": plot.intervals,
+            "Their standard errors": plot.standard_errors,
+            **self.fit._figures(),
+        }
 
     def _describe(self) -> tuple[str, list[tuple[str, str]]]:
         fitting, frame = self._fitting, self.to_frame()

@@ -255,7 +255,17 @@ class Fit(Result):
         return {title: values.reset_index() for title, values in found.items() if len(values)}
 
     def _figures(self) -> dict[str, Callable[..., Any]]:
-        return self.plot.for_report(traces=self._fitting.can(GivesDraws))
+        plot, fitting = self.plot, self._fitting
+        figures: dict[str, Callable[..., Any]] = {
+            "Model against direct estimates": plot.direct,
+            "CV by sample size": plot.cv,
+            "Standardised residuals": plot.residuals,
+        }
+        if len(fitting.survey.cells.time) > 1:
+            figures["Some domains over time"] = plot.series
+        if fitting.can(GivesDraws) and len(fitting.parts) == 1:
+            figures["Traces"] = plot.traces
+        return figures
 
     def _describe(self) -> tuple[str, list[tuple[str, str]]]:
         return findings.fit_title(self._fitting), findings.of_fit(self._fitting)

@@ -87,7 +87,7 @@ class Selection(Result):
     def plot(self) -> "SelectionPlots":
         from saeframe.output.plots import SelectionPlots
 
-        return SelectionPlots(self.path, self._recipe.selector.needs[:1])
+        return SelectionPlots(self.path, (*self._recipe.selector.needs, "Score")[0])
 
     def _variant(self, variant: Model[Any] | None) -> str | None:
         if variant is None:

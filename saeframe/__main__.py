@@ -1,0 +1,3 @@
+from saeframe.cli import main
+
+raise SystemExit(main())

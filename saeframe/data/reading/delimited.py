@@ -1,0 +1,129 @@
+"""Delimited text: its encoding, its separator, and a careful reading of every row."""
+
+import codecs
+import csv
+import io
+import re
+from collections import Counter
+from pathlib import Path
+
+import pandas as pd
+
+from saeframe.data.reading import bulk
+from saeframe.data.reading.grid import Row, header_position, note_totals, table_in
+from saeframe.data.reading.options import Options
+from saeframe.data.reading.values import Column, typed
+from saeframe.errors import SaeError
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_SEPARATORS = "\t;|,"  # in order of preference, since commas also occur in numbers and names
+_HEAD = 200_000
+
+
+def read_delimited(path: Path, options: Options) -> pd.DataFrame:
+    content = _as_utf8(path.read_bytes(), options)
+    large = len(content) > _HEAD
+    head = content[:_HEAD].decode(errors="ignore")
+    head = head[: max(head.rfind("\n"), head.rfind("\r")) + 1] if large else head
+    declared = re.match(r'"?sep=(.)"?[\r\n]', head)
+    separator = options.separator or (declared[1] if declared else _separator(head, options))
+    usual = "." if separator == "," else None
+    frame = None
+    if large and not declared:
+        frame = bulk.read(
+            content, _rows(head, separator, whole=False)[:-1], separator, options, usual
+        )
+    if frame is None:
+        rows = _rows(content.decode(), separator, whole=True)
+        cells = table_in([[], *rows[1:]] if declared else rows, options)
+        columns = {name: Column.of(name, cells[name], options) for name in cells}
+        frame = pd.DataFrame(typed(columns, options, usual=usual))
+    note_totals(frame, options)
+    return frame
+
+
+def _as_utf8(content: bytes, options: Options) -> bytes:
+    if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR1", b"\x1f\x8b", b"$FL2")):
+        raise SaeError("it is a workbook, archive or other binary file. Give it its own ending.")
+    marked = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
+    if not marked and b"\0" in content[:200]:
+        even, odd = (content[start:200:2].count(0) for start in (0, 1))
+        marked = "utf-16-be" if even > odd else "utf-16-le"
+    encoding = options.encoding or marked or "utf-8"
+    try:
+        if encoding != "utf-8" or not content.isascii():
+            content = content.decode(encoding).encode()
+    except LookupError:
+        raise SaeError(f"there is no encoding {encoding!r}.") from None
+    except UnicodeDecodeError as error:
+        content = _from_code_page(content, encoding, error, options)
+    if b"\0" in content:
+        raise SaeError("it is not text, or needs encoding=.")
+    return content.removeprefix(codecs.BOM_UTF8)
+
+
+def _from_code_page(
+    content: bytes, encoding: str, error: UnicodeDecodeError, options: Options
+) -> bytes:
+    line = content.count(b"\n", 0, error.start) + 1
+    problem = f"line {line} is not {encoding} text"
+    # Sound UTF-8 before the fault means damage or a mixture, which no code page mends.
+    if options.encoding or encoding != "utf-8" or not content[: error.start].isascii():
+        raise SaeError(f"{problem}. Save the file in one encoding, or name it with encoding=.")
+    try:
+        text = content.decode("cp1252")
+    except UnicodeDecodeError:
+        raise SaeError(f"{problem}, nor cp1252. Name the code page with encoding=.") from None
+    example = re.search(r"\w*[^\x00-\x7f]\w*", text)
+    options.warnings.append(
+        f"{problem}, so the file is read as Windows code page 1252. If "
+        f"{example and example[0]!r} looks wrong, name the code page with encoding=."
+    )
+    return text.encode()
+
+
+def _rows(text: str, separator: str, *, whole: bool) -> list[Row]:
+    source = io.StringIO(text, newline="")
+    reader = csv.reader(source, delimiter=separator, skipinitialspace=True)
+    try:
+        rows: list[Row] = list(reader)
+    except csv.Error as error:
+        raise SaeError(f"near line {reader.line_num}: {error}. Is a quote left open?") from error
+    if whole and reader.line_num > len(rows):
+        for number, row in enumerate(rows, 1):
+            if any(_swallows_rows(cell, separator, len(rows[number - 2])) for cell in row):
+                raise SaeError(f"a quote opens in row {number} and takes in the next. Close it.")
+    return rows
+
+
+def _swallows_rows(cell: str, separator: str, width: int) -> bool:
+    return len(cell.splitlines()) > 1 and cell.count(separator) >= max(width - 1, 1)
+
+
+def _separator(head: str, options: Options) -> str:
+    """The one that gives most rows one width, under a row of names."""
+
+    def merit(separator: str) -> tuple[bool, bool, float]:
+        try:
+            rows = _rows(head, separator, whole=False)[:500]
+        except SaeError:
+            return False, False, 0
+        widths = Counter(len(row) for row in rows if any(row)) or Counter([1])
+        width, count = max(widths.items(), key=lambda item: (item[1], item[0]))
+        try:
+            named = len(rows[header_position(rows, options.header)]) >= width
+        except SaeError:
+            named = False
+        return width > 1, named, round(count / widths.total(), 1)
+
+    best = max(_SEPARATORS, key=merit)
+    if merit(best)[0]:
+        return best
+    if all(" " in line.strip() for line in head.splitlines()[:20] if line.strip()) and head.strip():
+        raise SaeError("no commas, semicolons or tabs separate its columns. Give separator=.")
+    return ","

@@ -1,0 +1,267 @@
+"""Plots of tables of estimates."""
+
+from collections.abc import Hashable, Iterator, Mapping
+from typing import TYPE_CHECKING, Any
+
+import attrs
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from saeframe.data.roles import Roles, as_names
+from saeframe.errors import SaeError, unknown
+from saeframe.output.plots.maps import choropleth
+from saeframe.output.plots.style import (
+    BLUE,
+    GREY,
+    MOST_NAMED,
+    Axes,
+    axes,
+    legend,
+    literal,
+    points,
+    row_names,
+    styles,
+)
+
+if TYPE_CHECKING:
+    from saeframe.results.fit import Fit
+
+_SERIES_SHOWN, _CHAINS_SHOWN = 5, 4
+
+
+@attrs.frozen(eq=False, repr=False)
+class _EstimatePlots:
+    _frame: pd.DataFrame
+    _roles: Roles
+
+    def __call__(self, ax: Axes = None) -> Axes:
+        """The same as `intervals`."""
+        return self.intervals(ax)
+
+    def intervals(self, ax: Axes = None) -> Axes:
+        """Each estimate with its 95% interval, in order of size, beside any direct estimate."""
+        frame = self._frame.dropna(subset="estimate").sort_values("estimate")
+        named, rank = len(frame) <= MOST_NAMED, np.arange(len(frame))
+        ax = axes(ax, self._quantity, "" if named else "Rank of the estimate")
+        entries, marks = [], points(len(frame))
+        bars = {"color": BLUE, "linewidth": 1.6 if named else 0.6, "alpha": 0.55 if named else 0.2}
+        ax.hlines(rank, frame["lower"], frame["upper"], **bars)
+        if "direct" in frame:
+            line = ax.plot(frame["direct"], rank, marker="D", color=GREY, zorder=1, **marks)
+            entries.append((line[0], "Direct"))
+        for (name, rows), style in zip(self._by_arm(frame), styles(), strict=False):
+            line = ax.plot(frame["estimate"][rows], rank[rows], **style, **marks)
+            entries.append((line[0], name or "Estimate, 95% interval"))
+        if named:
+            ax.set_yticks(
+                rank, [literal(name) for name in row_names(frame, self._keys)], fontsize=8
+            )
+            ax.grid(False, axis="y")
+        legend(ax, entries)
+        return ax
+
+    def series(self, domains: Any = None, ax: Axes = None) -> Axes:
+        """Some domains' estimates over the periods, with 95% bands and any direct estimates.
+
+        By default there are five, spread from the lowest level to the highest.
+        """
+        frame, roles = self._frame, self._roles
+        if roles.period is None:
+            raise SaeError("A series needs periods: name their column with direct(period=...).")
+        names = row_names(frame, roles.domain)
+        levels = frame["estimate"].groupby(names).mean().dropna().sort_values().index
+        wanted = [", ".join(map(str, as_names(label))) for label in as_names(domains)]
+        for name in set(wanted).difference(levels):
+            raise unknown("domain", name, levels)
+        spread = np.linspace(len(levels) - 1, 0, _SERIES_SHOWN).round().astype(int)
+        shown = frame[names.isin(wanted or levels[spread])]
+        when, ticks = _time_axis(frame[roles.period])
+        ax, entries = axes(ax, roles.period, self._quantity), []
+        lines = shown.groupby(row_names(shown, [k for k in self._keys if k != roles.period]))
+        for (name, rows), style in zip(lines, styles(), strict=False):
+            x, colour = when[rows.index], style["color"]
+            ax.fill_between(x, rows["lower"], rows["upper"], color=colour, alpha=0.15, linewidth=0)
+            if "direct" in rows:
+                ax.plot(
+                    x, rows["direct"], linestyle="none", fillstyle="none", markersize=5, **style
+                )
+            entries.append((ax.plot(x, rows["estimate"], markersize=3.5, **style)[0], name))
+        if "direct" in frame:
+            hollow = ax.plot([], [], "o", fillstyle="none", color=GREY)
+            entries.append((hollow[0], "Direct"))
+        if ticks:
+            ax.set_xticks(list(ticks), [literal(label) for label in ticks.values()])
+        legend(ax, entries)
+        return ax
+
+    def map(
+        self, geodataframe: Any, column: str = "estimate", ax: Axes = None, **where: Any
+    ) -> Axes:
+        """A column on the map. `geodataframe` has the domain columns and their shapes.
+
+        With several rows for a domain, choose by `period=` or `arm=`.
+        """
+        frame, keys = self._frame, {"period": self._roles.period, "arm": self._roles.arm}
+        for role, label in where.items():
+            if keys.get(role) not in frame:
+                raise unknown("option of map():", role, [k for k in keys if keys[k] in frame])
+            frame = frame[frame[keys[role]] == label]
+        return choropleth(frame, self._roles.domain, geodataframe, column, ax, "period= or arm=")
+
+    @property
+    def _quantity(self) -> str:
+        return str(self._roles.y)
+
+    @property
+    def _keys(self) -> list[Hashable]:
+        return [key for key in (*self._roles.keys, self._roles.arm) if key in self._frame]
+
+    def _by_arm(self, frame: pd.DataFrame) -> Iterator[tuple[str, Any]]:
+        if self._roles.arm not in frame:
+            yield "", np.ones(len(frame), bool)
+            return
+        for label in self._frame[self._roles.arm].unique():
+            yield str(label), (frame[self._roles.arm] == label).to_numpy()
+
+    def _by_sample_size(self, ax: Axes, what: str, series: Mapping[Any, pd.Series]) -> Axes:
+        """Each of `series` against n or, without it, in the order of the first."""
+        frame = self._frame
+        known = "n" in frame and frame["n"].notna().all()
+        x = frame["n"] if known else next(iter(series.values())).rank(method="first")
+        ax = axes(
+            ax, "Sample size" if known else f"Rank of the direct {what}", what[0].upper() + what[1:]
+        )
+        marks = points(len(frame))
+        legend(
+            ax,
+            [
+                (ax.plot(x, values, **style, **marks)[0], name)
+                for (name, values), style in zip(series.items(), styles(), strict=False)
+            ],
+        )
+        if known and x.max() > 30 * max(x.min(), 1):
+            ax.set_xscale("log" if x.min() > 0 else "symlog")
+        ax.set_ylim(bottom=0)
+        return ax
+
+    def __repr__(self) -> str:
+        names = [name for name in dir(self) if not name.startswith("_")]
+        return f"<plots: {', '.join(names)}>"
+
+
+class DirectPlots(_EstimatePlots):
+    def cv(self, ax: Axes = None) -> Axes:
+        """The coefficient of variation by sample size."""
+        cv = 100 * self._frame["cv"]
+        series = {name or "Direct": cv.where(rows) for name, rows in self._by_arm(self._frame)}
+        return self._by_sample_size(ax, "CV (%)", series)
+
+
+class _ModelPlots(_EstimatePlots):
+    def standard_errors(self, others: Mapping[Any, Any] | None = None, ax: Axes = None) -> Axes:
+        """The direct and the model's standard errors, with those of other named results."""
+        series = {"Direct": self._frame["direct_se"], "Model": self._frame["se"]}
+        for name, result in (others or {}).items():
+            theirs = result.to_frame()
+            keys = [key for key in self._keys if key in theirs]
+            if not keys or theirs.duplicated(keys).any():
+                raise SaeError(f"The rows of {name!r} do not match this result's.")
+            series[name] = self._frame[keys].merge(theirs, "left", keys)["se"]
+        return self._by_sample_size(ax, "standard error", series)
+
+
+@attrs.frozen(eq=False, repr=False)
+class DiscontinuityPlots(_ModelPlots):
+    _heading: str
+
+    def intervals(self, ax: Axes = None) -> Axes:
+        """Each discontinuity with its 95% interval, in order of size, beside the direct one."""
+        ax = super().intervals(ax)
+        ax.axvline(0, color="black", linewidth=0.8)
+        return ax
+
+    @property
+    def _quantity(self) -> str:
+        return f"{self._roles.y}: {self._heading}"
+
+
+@attrs.frozen(eq=False, repr=False)
+class FitPlots(_ModelPlots):
+    _fit: "Fit"
+
+    def __call__(self, ax: Axes = None) -> Axes:
+        """The same as `direct`."""
+        return self.direct(ax)
+
+    def direct(self, ax: Axes = None) -> Axes:
+        """Model against direct estimates: shrinkage flattens the cloud, and bias shifts it."""
+        frame = self._frame.dropna(subset="direct")
+        ax, marks = (
+            axes(ax, f"Direct estimate of {self._quantity}", "Model estimate"),
+            points(len(frame)),
+        )
+        entries = [
+            (
+                ax.plot(frame["direct"][rows], frame["estimate"][rows], **style, **marks)[0],
+                name or "Domains",
+            )
+            for (name, rows), style in zip(self._by_arm(frame), styles(), strict=False)
+        ]
+        ends = [
+            frame[["direct", "estimate"]].to_numpy().min(),
+            frame[["direct", "estimate"]].to_numpy().max(),
+        ]
+        legend(
+            ax, [*entries, (ax.plot(ends, ends, color=GREY, linewidth=1, zorder=1)[0], "Equality")]
+        )
+        return ax
+
+    def cv(self, ax: Axes = None) -> Axes:
+        """The direct and the model's coefficients of variation, by sample size."""
+        frame = self._frame
+        direct = frame["direct_se"] / frame["direct"].abs().where(frame["direct"] != 0)
+        return self._by_sample_size(
+            ax, "CV (%)", {"Direct": 100 * direct, "Model": 100 * frame["cv"]}
+        )
+
+    def residuals(self, ax: Axes = None) -> Axes:
+        """A normal QQ plot of the standardised residuals, with a pointwise 95% band."""
+        values = np.sort(self._fit.residuals()["residual"].dropna())
+        rank = np.arange(1, len(values) + 1)
+        expected = special.ndtri((rank - 0.5) / len(values))
+        band = (special.ndtri(special.betaincinv(rank, rank[::-1], p)) for p in (0.025, 0.975))
+        ax = axes(ax, "Normal quantile", "Standardised residual")
+        ax.fill_between(expected, *band, color=GREY, alpha=0.2, linewidth=0)
+        ax.plot(expected, expected, color=GREY, linewidth=1)
+        ax.plot(expected, values, marker="o", color=BLUE, **points(len(values)))
+        return ax
+
+    def traces(self, name: str | None = None, ax: Axes = None, *, period: Any = None) -> Axes:
+        """The first chains' draws of one parameter; by default, of the first."""
+        draws = {key: values for key, values in self._fit.draws(period).items() if values.ndim == 2}
+        name = next(iter(draws), None) if name is None else name
+        if name not in draws:
+            raise unknown("parameter", name, draws)
+        ax, entries = axes(ax, "Draw", name), []
+        for number, (chain, style) in enumerate(
+            zip(draws[name][:_CHAINS_SHOWN], styles(), strict=False)
+        ):
+            line = ax.plot(chain, color=style["color"], linewidth=0.7, alpha=0.8)
+            entries.append((line[0], f"Chain {number + 1}"))
+        legend(ax, entries)
+        return ax
+
+
+def _time_axis(periods: pd.Series) -> tuple[pd.Series, dict[float, Any]]:
+    """Positions for the periods, and ticks where matplotlib would not find good ones."""
+    if pd.api.types.is_datetime64_any_dtype(periods.dtype):
+        return periods, {}
+    if isinstance(periods.dtype, pd.PeriodDtype):
+        when = pd.Series(periods.array.asi8, periods.index)
+    elif pd.api.types.is_numeric_dtype(periods.dtype):
+        when = periods.astype(float)
+    else:
+        when = periods.astype("category").cat.codes
+    labels = periods.groupby(when).first()
+    return when, dict(labels.iloc[:: -(-len(labels) // 8)].items())

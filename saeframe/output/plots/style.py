@@ -1,0 +1,64 @@
+"""Axes, colours and labels. Series differ in shape as well as in colour."""
+
+from collections.abc import Hashable, Iterator, Sequence
+from itertools import cycle
+from typing import Any, TypeAlias
+
+import pandas as pd
+
+from saeframe.extras import optional
+
+Axes: TypeAlias = Any
+"""matplotlib's, which is not imported until a plot is drawn."""
+
+# The palette of Okabe and Ito, which colour-blind readers can tell apart.
+BLUE, ORANGE, GREY = "#0072B2", "#D55E00", "#8A8F96"
+_COLOURS = (BLUE, ORANGE, "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+_MARKERS = "os^Dv<P"
+MOST_NAMED = 40
+_LONGEST_LABEL = 32
+
+
+def axes(ax: Axes, x: object, y: object) -> Axes:
+    if ax is None:
+        pyplot = optional("matplotlib.pyplot", "plot", "Plotting")
+        ax = pyplot.subplots(figsize=(6.4, 5), layout="constrained")[1]
+    ax.set_xlabel(literal(x, 70))
+    ax.set_ylabel(literal(y, 60))
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.set_axisbelow(True)
+    ax.grid(color="#E6E9ED", linewidth=0.7)
+    return ax
+
+
+def literal(label: object, longest: int = _LONGEST_LABEL) -> str:
+    """Text that matplotlib shows as it is, and does not read as mathematics."""
+    text = str(label)
+    return (text if len(text) <= longest else f"{text[: longest - 1]}…").replace("$", r"\$")
+
+
+def styles() -> Iterator[dict[str, str]]:
+    return cycle({"color": c, "marker": m} for c, m in zip(_COLOURS, _MARKERS, strict=True))
+
+
+def points(count: int) -> dict[str, Any]:
+    """Markers that shrink and fade as they multiply."""
+    size, alpha = (5.5, 0.9) if count <= 100 else (3.5, 0.6) if count <= 1000 else (2, 0.4)
+    return {"linestyle": "none", "markersize": size, "alpha": alpha, "markeredgewidth": 0}
+
+
+def legend(ax: Axes, entries: Sequence[tuple[Any, object]]) -> None:
+    """Above the axes, where it hides nothing."""
+    labels = [f" {literal(label)}" for _, label in entries]  # a leading _ would hide the entry
+    box = ax.legend(
+        [handle for handle, _ in entries], labels, loc="lower left", bbox_to_anchor=(0, 1),
+        ncols=3 if max(map(len, labels)) < 18 else 2, frameon=False, fontsize=9, handletextpad=0.2,
+    )  # fmt: skip
+    for handle in box.legend_handles:
+        if hasattr(handle, "set_markersize"):
+            handle.set(markersize=6, alpha=1)
+
+
+def row_names(frame: pd.DataFrame, keys: Sequence[Hashable]) -> pd.Series:
+    parts = zip(*(frame[key].astype(str) for key in keys), strict=True)
+    return pd.Series([", ".join(part) for part in parts], frame.index, dtype=object)

@@ -1,0 +1,96 @@
+"""A formatted Excel workbook, in which text stays text."""
+
+import datetime
+import io
+import math
+import numbers
+from collections.abc import Mapping
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from saeframe.errors import SaeError
+from saeframe.extras import optional
+from saeframe.output.files import flagged_rows, replacing, with_flags
+from saeframe.output.overview import Overview, decimals, key_columns
+
+_MOST_ROWS = 1_048_575
+_MOST_DIGITS = 10**15  # Excel rounds longer numbers, which would merge codes
+
+
+def write_workbook(
+    overview: Overview,
+    details: Mapping[str, pd.DataFrame],
+    path: str | PathLike[str],
+    cv_threshold: float,
+) -> Path:
+    xlsxwriter = optional("xlsxwriter", "io", "Writing Excel")
+    if len(overview.table) > _MOST_ROWS:
+        raise SaeError(f"A sheet holds {_MOST_ROWS:,} rows at most. Write CSV or Parquet instead.")
+    remarks = [
+        ("Result", overview.title),
+        *overview.findings,
+        *(("Warning", warning) for warning in overview.warnings),
+        *(("Note", note) for note in overview.notes),
+    ]
+    sheets = {
+        "Estimates": overview.table,
+        "Summary": pd.DataFrame(remarks, columns=["topic", "finding"]),
+        **details,
+        "Steps": overview.steps,
+    }
+    content = io.BytesIO()
+    with xlsxwriter.Workbook(content, {"in_memory": True, "remove_timezone": True}) as book:
+        for title, frame in sheets.items():
+            flagged = flagged_rows(frame, cv_threshold)
+            _write_sheet(book, title, with_flags(frame, cv_threshold), flagged)
+    with replacing(path) as scratch:
+        scratch.write_bytes(content.getvalue())
+    return Path(path)
+
+
+def _write_sheet(book: Any, title: str, frame: pd.DataFrame, flagged: pd.Series) -> None:
+    sheet, keys = book.add_worksheet(title), key_columns(frame)
+    heading = book.add_format({"bold": True, "bottom": 1, "bg_color": "#E8EEF4"})
+    for position, (name, column) in enumerate(frame.items()):
+        style: dict[str, Any] = {"valign": "top"}
+        width = max([len(str(value)) for value in column.head(500)], default=0)
+        if pd.api.types.is_float_dtype(column.dtype) and name not in keys:
+            places, width = decimals(column), 12
+            style["num_format"] = (
+                "General" if places is None else f"#,##0.{'0' * places}".rstrip(".")
+            )
+        elif pd.api.types.is_datetime64_any_dtype(column.dtype):
+            style["num_format"] = "yyyy-mm-dd"
+        style["text_wrap"] = width > 90
+        plain, marked = book.add_format(style), book.add_format({**style, "bg_color": "#FDEBC8"})
+        sheet.set_column(position, position, min(max(width, len(str(name)) + 2), 90) + 2)
+        sheet.write_string(0, position, str(name), heading)
+        for row, (value, flag) in enumerate(zip(column, flagged, strict=True), start=1):
+            _write_cell(sheet, row, position, value, marked if flag else plain)
+    sheet.freeze_panes(1, len(keys))
+    if keys:
+        sheet.autofilter(0, 0, len(frame), frame.shape[1] - 1)
+
+
+def _write_cell(sheet: Any, row: int, column: int, value: Any, style: Any) -> None:
+    """By type, never by `write`, which would turn text into formulas and links."""
+    if pd.isna(value) is True or value == "":
+        sheet.write_blank(row, column, None, style)
+    elif isinstance(value, bool | np.bool_):
+        sheet.write_boolean(row, column, bool(value), style)
+    elif isinstance(value, datetime.datetime):
+        sheet.write_datetime(row, column, value, style)
+    elif _fits_a_cell(value):
+        sheet.write_number(row, column, value, style)
+    else:
+        sheet.write_string(row, column, str(value), style)
+
+
+def _fits_a_cell(value: Any) -> bool:
+    if isinstance(value, numbers.Integral):
+        return abs(int(value)) < _MOST_DIGITS
+    return isinstance(value, numbers.Real) and math.isfinite(value)

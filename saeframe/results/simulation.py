@@ -1,0 +1,95 @@
+"""What a simulation study found."""
+
+from collections.abc import Callable, Hashable
+from typing import TYPE_CHECKING, Any
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from saeframe.numerics import Floats, ratio
+from saeframe.output.overview import number, percent
+from saeframe.results.base import Result
+
+if TYPE_CHECKING:
+    from saeframe.output.plots import SimulationPlots
+
+
+@attrs.frozen(eq=False, repr=False)
+class Simulation(Result):
+    """Each chain's errors over repeated samples. Relative figures are percentages of the truth."""
+
+    _chains: tuple[Hashable, ...]
+    _keys: pd.DataFrame
+    _truth: Floats
+    _share: Floats | None
+    """Each domain's weight in the whole population's figure, if there is one."""
+    _values: Floats
+    """Replicates × chains × (estimate, estimated MSE, covered) × domains."""
+
+    def to_frame(self, level: float = 0.95) -> pd.DataFrame:
+        """A row per chain and domain, over the `runs` in which the chain had an estimate for it.
+
+        `relative_bias` is positive for an overestimate, and `mse_ratio` is the mean estimated MSE
+        over the true one. `coverage` is that of the chains' 95% intervals, whatever `level`.
+        """
+        estimate, mse, covered = np.moveaxis(self._values, 2, 0)
+        squared = np.where(np.isnan(mse), np.nan, (estimate - self._truth) ** 2)
+        columns = {
+            "truth": np.tile(self._truth, len(self._chains)),
+            **_relative_errors(estimate, self._truth),
+            "mse_ratio": ratio(_mean(mse), _mean(squared)),
+            "coverage": _mean(covered),
+            "runs": np.sum(~np.isnan(estimate), axis=0),
+        }
+        keys = pd.concat([self._keys] * len(self._chains), ignore_index=True)
+        keys.insert(0, "chain", [name for name in self._chains for _ in range(len(self._keys))])
+        return keys.assign(**{name: np.ravel(values) for name, values in columns.items()})
+
+    def overall(self) -> pd.DataFrame:
+        """A row per chain: the means over the domains, and the errors of their aggregate."""
+        frame = self.to_frame().drop(columns=[*self._keys.columns, "truth", "runs"])
+        frame.insert(2, "absolute_relative_bias", frame["relative_bias"].abs())
+        means = frame.groupby("chain", sort=False).mean()
+        if self._share is None:
+            return means
+        whole = _relative_errors(self._values[:, :, 0] @ self._share, self._truth @ self._share)
+        return means.assign(**{f"aggregate_{name}": values for name, values in whole.items()})
+
+    @property
+    def plot(self) -> "SimulationPlots":
+        from saeframe.output.plots import SimulationPlots
+
+        return SimulationPlots(self.to_frame(), tuple(self._keys.columns))
+
+    def _details(self) -> dict[str, pd.DataFrame]:
+        return {"Overall": self.overall().reset_index()}
+
+    def _figures(self) -> dict[str, Callable[..., Any]]:
+        return {"The domains' relative RMSE": self.plot.boxes}
+
+    def _describe(self) -> tuple[str, list[tuple[str, str]]]:
+        findings = [
+            (
+                str(name),
+                f"relative RMSE {number(row['relative_rmse'])}%, absolute bias "
+                f"{number(row['absolute_relative_bias'])}%, coverage {percent(row['coverage'])}",
+            )
+            for name, row in self.overall().iterrows()
+        ]
+        return f"Means over {len(self._keys):,} domains in {len(self._values):,} samples", findings
+
+
+def _relative_errors(estimate: Floats, truth: Any) -> dict[str, Floats]:
+    errors = 100 * ratio(estimate - truth, np.abs(truth))
+    bias = _mean(errors)
+    return {
+        "relative_bias": bias,
+        "relative_se": np.sqrt(_mean((errors - bias) ** 2)),
+        "relative_rmse": np.sqrt(_mean(errors**2)),
+    }
+
+
+def _mean(values: Floats) -> Floats:
+    """Over the replicates that have a value."""
+    return ratio(np.nansum(values, axis=0), np.sum(~np.isnan(values), axis=0))
