@@ -1,0 +1,212 @@
+"""The bivariate Fay-Herriot model of both arms."""
+
+import functools
+import itertools
+from collections.abc import Mapping, Sequence
+from typing import ClassVar, Literal, Self
+
+import attrs
+import numpy as np
+
+from saeframe.interfaces import ArmData, Fitted, SaeError, Scorer, choice
+from saeframe.numerics import Floats, Weights, ratio
+from saeframe_bivariate.checks import ArmModel, prior_remarks
+from saeframe_bivariate.convergence import Convergence
+from saeframe_bivariate.covariance import STRUCTURES, Diagonal
+from saeframe_bivariate.posterior import ALTERNATIVE, DISCONTINUITY, REGULAR, PairPosterior
+from saeframe_bivariate.predictive import PredictiveCheck
+from saeframe_bivariate.quadrature import integrate
+from saeframe_bivariate.regression import ARMS, PairRegression
+from saeframe_bivariate.sampler import sample
+
+_COEFFICIENTS = ("equal", "unequal")
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class BivariateDiscontinuity(Fitted):
+    posterior: PairPosterior
+
+    def interval(self, level: float) -> tuple[Floats, Floats]:
+        return self.posterior.interval(level, DISCONTINUITY)
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class BivariateFit(Fitted):
+    data: ArmData
+    structure: Diagonal
+    posterior: PairPosterior
+    gap: BivariateDiscontinuity
+    chains: Mapping[str, Floats]
+    """The draws of the free variance parameters."""
+    convergence: Convergence
+    seed: int
+    """For all that is drawn on demand, given the chains."""
+
+    def discontinuity(self) -> Fitted:
+        return self.gap
+
+    def combination_mse(self, weights: Weights) -> Floats:
+        return self.posterior.combination_mse(weights, self.estimate)
+
+    def interval(self, level: float) -> tuple[Floats, Floats]:
+        return self.posterior.interval(level, ALTERNATIVE, REGULAR)
+
+    def criteria(self) -> Mapping[str, float]:
+        return self._criteria
+
+    def diagnostics(self) -> Mapping[str, float]:
+        return {**attrs.asdict(self.convergence), **self._p_values}
+
+    def draws(self) -> Mapping[str, Floats]:
+        parts = zip(*self.posterior.draw(np.random.default_rng(self.seed)), strict=True)
+        coefficients, arms = (np.concatenate(each, axis=-2) for each in parts)
+        found = {"coefficients": coefficients, **dict(zip(ARMS, arms, strict=True))}
+        found["discontinuity"] = arms[1] - arms[0]
+        shape = (*self.chains["sigma2_v"].shape, -1)
+        return {**self.chains, **{name: values.reshape(shape) for name, values in found.items()}}
+
+    def simulate(self, rng: np.random.Generator) -> tuple[ArmData, Floats]:
+        posterior, regression = self.posterior, self.posterior.regression
+        first, second, cross, _ = posterior.weights @ posterior.sigma
+        pairs = rng.multivariate_normal([0, 0], [[first, cross], [cross, second]], len(self.data.n))
+        coefficients = regression.start + posterior.weights @ posterior.shift
+        truth = regression.scale * (regression.basis @ coefficients + pairs.T)
+        direct = truth + np.sqrt(regression.variance) * rng.standard_normal(truth.shape)
+        data = attrs.evolve(self.data, estimate=direct[0], regular_estimate=direct[1])
+        return data, truth.ravel()
+
+    @functools.cached_property
+    def _criteria(self) -> dict[str, float]:
+        return _integrated(self.posterior.regression, self.structure).criteria()
+
+    @functools.cached_property
+    def _p_values(self) -> dict[str, float]:
+        direct, variance = self.posterior.regression.estimate, self.posterior.regression.variance
+        gaps = PredictiveCheck("discontinuity", direct[1] - direct[0], variance.sum(axis=0))
+        outcomes = PredictiveCheck("outcome", direct.ravel(), variance.ravel())
+        rng = np.random.default_rng(self.seed)
+        for _, arms in self.posterior.draw(rng):
+            gaps.add(arms[1] - arms[0], rng)
+            outcomes.add(np.hstack(list(arms)), rng)
+        return gaps.p_values() | outcomes.p_values()
+
+
+@attrs.frozen(kw_only=True)
+class Bivariate(ArmModel):
+    """yᵢ = Xᵢβ + vᵢ + eᵢ for the pair of arms, with Var(v) = Σ, fitted by Gibbs sampling.
+
+    `coefficients` is "unequal", or "equal" but for a shift between the arms. `covariance` makes Σ
+    "full", "diagonal" or "scalar". Left open, a search tries each and a fit takes "unequal" and
+    "full". `prior_scale` multiplies the prior standard deviations: 1 is the paper's, and the
+    default is the spread of the direct estimates. `draws` are kept from each of the `chains`.
+    """
+
+    name: ClassVar[str] = "bivariate"
+    estimates: ClassVar[Literal["arms"]] = "arms"
+
+    coefficients: str | None = choice(*_COEFFICIENTS, default=None)
+    covariance: str | None = choice(*STRUCTURES, default=None)
+
+    def fit(self, data: ArmData) -> BivariateFit:
+        regression, structure = self._set_up(data)
+        rng = np.random.default_rng(self.seed)
+        sampled = sample(regression, structure, self.chains, self.draws, rng)
+        sigma = sampled.reshape(-1, 4)
+        posterior = PairPosterior.of(regression, sigma, np.full(len(sigma), 1 / len(sigma)))
+        mean, variance, within = _moments(posterior)
+        parameters = _parameters(sampled, regression.scale)
+        chains = {k: v for k, v in parameters.items() if k != "rho" or structure.dimension == 3}
+        simulated = 1 - ratio(within, variance, 1)[within > 0].min(initial=1)
+        convergence = Convergence.of(chains.values(), max(float(simulated), 0))
+        means = {name: float(values.mean()) for name, values in parameters.items()}
+        between = means["sigma2_v_discontinuity"]
+        gamma = np.nan_to_num(ratio(np.array(between), between + regression.variance.sum(axis=0)))
+        terms = posterior.coefficients
+        coefficients = zip(terms.mean, np.sqrt(terms.variance), strict=True)
+        notes, warnings = prior_remarks(self.prior_scale, regression.scale)
+        variant = (
+            f"The arms have {self.coefficients or 'unequal'} coefficients and a "
+            f"{self.covariance or 'full'} covariance."
+        )
+        return BivariateFit(
+            estimate=np.where(regression.exact, regression.estimate, mean[:2]).ravel(),
+            mse=np.where(regression.exact, 0, variance[:2]).ravel(),
+            gamma=_own_weights(regression, sigma),
+            parameters=means,
+            coefficients=dict(zip(regression.terms, coefficients, strict=True)),
+            notes=(variant, *notes, *convergence.notes),
+            warnings=(*warnings, *convergence.warnings),
+            data=data,
+            structure=structure,
+            posterior=posterior,
+            gap=BivariateDiscontinuity(
+                estimate=mean[2], mse=variance[2], gamma=gamma, posterior=posterior
+            ),
+            chains=chains,
+            convergence=convergence,
+            seed=int(rng.integers(2**63)),
+        )
+
+    def variants(self) -> Sequence[Self]:
+        pairs = itertools.product(
+            [self.coefficients] if self.coefficients else _COEFFICIENTS,
+            [self.covariance] if self.covariance else STRUCTURES,
+        )
+        return [attrs.evolve(self, coefficients=fixed, covariance=shape) for fixed, shape in pairs]
+
+    def scorer(self, data: ArmData, criterion: str) -> Scorer:
+        """By quadrature, so that no Monte Carlo noise decides a step."""
+
+        def score(columns: Sequence[int]) -> Mapping[str, float] | SaeError:
+            try:
+                return _integrated(*self._set_up(data.with_columns(columns))).criteria()
+            except SaeError as error:
+                return error
+
+        return lambda sets: [score(columns) for columns in sets]
+
+    def refit(self, replicates: Sequence[ArmData]) -> Sequence[Floats | SaeError]:
+        """By quadrature, which is faster and adds no Monte Carlo noise to the replicates."""
+        estimates: list[Floats | SaeError] = []
+        for data in replicates:
+            try:
+                estimates.append(_integrated(*self._set_up(data)).estimate.ravel())
+            except SaeError as error:
+                estimates.append(error)
+        return estimates
+
+    def _set_up(self, data: ArmData) -> tuple[PairRegression, Diagonal]:
+        regression = PairRegression.of(data, equal=self.coefficients == "equal")
+        scale = 1 if self.prior_scale is None else self.prior_scale / regression.scale
+        return regression, STRUCTURES[self.covariance or "full"](scale)
+
+
+def _integrated(regression: PairRegression, structure: Diagonal) -> PairPosterior:
+    return PairPosterior.of(regression, *integrate(regression, structure))
+
+
+def _moments(posterior: PairPosterior) -> Floats:
+    """The mean, the variance, and its part given Σ: each for both arms and their difference."""
+    found = [
+        [(each.mean, each.variance, each.weights @ each.variances) for each in mixtures]
+        for mixtures in posterior.marginals(ALTERNATIVE, REGULAR, DISCONTINUITY)
+    ]
+    return np.concatenate(found, axis=-1).swapaxes(0, 1)
+
+
+def _parameters(sigma: Floats, scale: float) -> dict[str, Floats]:
+    first, second, cross, _ = scale**2 * np.moveaxis(sigma, -1, 0)
+    return {
+        "sigma2_v": first,
+        "sigma2_v_regular": second,
+        "sigma2_v_discontinuity": (first + second - 2 * cross).clip(0),
+        "rho": cross / np.sqrt(first * second),
+    }
+
+
+def _own_weights(regression: PairRegression, sigma: Floats) -> Floats:
+    """The weight of each direct estimate in its own prediction, at the posterior mean of Σ."""
+    first, second, cross, _ = sigma.mean(axis=0)
+    mean = np.array([[first, second, cross, max(first * second - cross**2, 0)]])
+    gamma = regression.given(mean).covariance[:2, 0] * regression.precision
+    return np.where(regression.exact, 1, gamma).ravel()
