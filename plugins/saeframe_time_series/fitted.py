@@ -1,0 +1,142 @@
+"""A fitted time series model, and what it can do."""
+
+import functools
+from collections.abc import Iterator, Mapping
+from typing import Self
+
+import attrs
+import numpy as np
+
+from saeframe.interfaces import Fitted, PanelData
+from saeframe.numerics import Floats, Weights
+from saeframe_time_series.panel import Panel
+from saeframe_time_series.prediction import PanelErrors, ParameterErrors, diagonals
+from saeframe_time_series.solution import Solution, estimates
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class TimeSeriesFit(Fitted):
+    solution: Solution
+    errors: PanelErrors
+
+    @classmethod
+    def of(cls, solution: Solution) -> Self:
+        data, panel, point = solution.data, solution.panel, solution.point
+        scaling, root = panel.scaling, point.likelihood.coefficient_root
+        parameter_errors = ParameterErrors.of(point.likelihood, *solution.covariance_and_slopes())
+        own, gamma = np.empty((2, *panel.sampled.shape))
+        shared = panel.columns[..., :-1] @ (scaling.unit * root)
+        for batch in solution.blup.filters():
+            own[batch.domains] = diagonals(parameter_errors.own(batch)).clip(0)
+            gamma[batch.domains] = 1 - diagonals(batch.left)
+            shared[batch.domains] = batch.left @ shared[batch.domains]
+        cells = data.domain, data.period
+        position = np.ravel_multi_index(cells, panel.sampled.shape)
+        errors = PanelErrors(solution.blup, parameter_errors, position, shared[cells])
+        beta = scaling.transform @ (scaling.start + scaling.unit * point.likelihood.coefficients)
+        spread = scaling.unit * np.linalg.norm(scaling.transform @ root, axis=1)
+        variances = (point.variances * scaling.unit**2).tolist()
+        parameters = dict(zip(solution.structure.components, variances, strict=True))
+        return cls(
+            estimate=solution.estimate(),
+            mse=own[cells] * scaling.unit**2 + np.sum(errors.shared**2, axis=1),
+            gamma=gamma[cells],
+            parameters={**parameters, "rho": point.rho},
+            coefficients=dict(zip(data.terms, zip(beta, spread, strict=True), strict=True)),
+            restricted=solution.restricted,
+            notes=tuple(_notes(solution)),
+            warnings=tuple(_warnings(solution, len(parameter_errors.directions))),
+            solution=solution,
+            errors=errors,
+        )
+
+    def combination_mse(self, weights: Weights) -> Floats:
+        return self.errors.combination_mse(weights)
+
+    def criteria(self) -> Mapping[str, float]:
+        return self._criteria
+
+    def residuals(self) -> Floats:
+        """(Py)ₜ/√Pₜₜ: each direct estimate against what all the others predict for it."""
+        solution, panel = self.solution, self.solution.panel
+        basis = panel.columns[..., :-1] @ solution.point.likelihood.coefficient_root
+        scaled = np.empty(panel.sampled.shape)
+        for batch in solution.blup.filters():
+            weight = diagonals(batch.weight)
+            variance = weight - np.sum((batch.weight @ basis[batch.domains]) ** 2, axis=-1)
+            weighted = np.einsum("mst,mt->ms", batch.weight, solution.blup.residual[batch.domains])
+            usable = variance > 1e-9 * weight
+            scaled[batch.domains] = weighted / np.sqrt(np.where(usable, variance, np.nan))
+        return scaled[solution.data.domain, solution.data.period]
+
+    def simulate(self, rng: np.random.Generator) -> tuple[PanelData, Floats]:
+        data, panel = self.solution.data, self.solution.panel
+        effects, errors = rng.standard_normal((2, *panel.sampled.shape))
+        effects = panel.scaling.unit * effects @ self._effect_root.T
+        if panel.correlation is not None:
+            errors = (np.linalg.cholesky(panel.correlation) @ errors[..., None])[..., 0]
+        beta = np.array([value for value, _ in self.coefficients.values()])
+        truth = data.covariates @ beta + effects[data.domain, data.period]
+        direct = truth + np.sqrt(data.sampling_variance) * errors[data.domain, data.period]
+        return attrs.evolve(data, estimate=direct), truth
+
+    def predict(self, data: PanelData) -> tuple[Floats, Floats]:
+        scaling = self.solution.panel.scaling
+        blup = attrs.evolve(self.solution.blup, panel=Panel.of(data, scaling))
+        return estimates(blup, data), blup.g1()[data.domain, data.period] * scaling.unit**2
+
+    @functools.cached_property
+    def _criteria(self) -> dict[str, float]:
+        solution = self.solution
+        return {
+            "cAIC": solution.conditional_aic(),
+            **solution.information_criteria(),
+            "loglik": solution.log_likelihood(),
+        }
+
+    @functools.cached_property
+    def _effect_root(self) -> Floats:
+        """The symmetric root of G, which unlike other roots rounding cannot turn or flip."""
+        values, vectors = np.linalg.eigh(self.solution.blup.covariance)
+        root: Floats = vectors * np.sqrt(values.clip(0)) @ vectors.T
+        return root
+
+
+def _notes(solution: Solution) -> Iterator[str]:
+    if solution.fixed_rho is not None:
+        yield f"rho was fixed at {solution.fixed_rho:g}, and the MSE takes it as known."
+    if not solution.structure.is_stationary and not solution.panel.sampled[:, 0].any():
+        yield (
+            "The series starts in a period without a sample. sigma2_v is the variance in that "
+            "period, and the fit depends on where the series starts."
+        )
+
+
+def _warnings(solution: Solution, identified: int) -> Iterator[str]:
+    structure, point = solution.structure, solution.point
+    names = zip(structure.components, point.variances, strict=True)
+    zero = [name for name, variance in names if variance == 0]
+    if len(zero) == len(point.variances):
+        yield (
+            "All variances are estimated at zero, so the estimates are the regression fit, rho "
+            "has no meaning, and the MSE may be too small. The model 'hb' avoids this."
+        )
+        return
+    for name in zero:
+        yield (
+            f"{name} is estimated at zero, its bound, so the fit leaves out that part of the "
+            "model and the MSE is a rougher approximation."
+        )
+    limit = structure.limit(solution.panel.time[solution.panel.sampled.any(axis=0)])
+    if solution.fixed_rho is None and abs(point.rho) == limit:
+        advice = "Try the model 'dynamic', or fix" if structure.is_stationary else "Consider fixing"
+        yield (
+            f"rho is estimated at its bound of {point.rho:.4g}, so predictions for periods "
+            f"without a sample are unreliable. {advice} rho=."
+        )
+    if identified < solution.count:
+        yield (
+            "The data do not identify every covariance parameter. Other values fit as well, and "
+            "may predict periods without a sample differently. Fix rho=, or use a simpler model "
+            "or formula."
+        )

@@ -1,0 +1,99 @@
+"""The three models: one engine, with a covariance structure each."""
+
+import math
+import numbers
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, ClassVar, TypeVar
+
+import attrs
+
+from saeframe.interfaces import Model, PanelData, SaeError, Scorer, choice
+from saeframe.numerics import Floats
+from saeframe_time_series.fitted import TimeSeriesFit
+from saeframe_time_series.solution import Solution
+from saeframe_time_series.structures import DYNAMIC, RAO_YU, SUPERORDINATE, Structure
+
+T = TypeVar("T")
+
+
+@attrs.frozen(kw_only=True)
+class _TimeSeries(Model[PanelData]):
+    needs: ClassVar[type[PanelData]] = PanelData
+    criteria: ClassVar[tuple[str, ...]] = ("cAIC", "AIC", "BIC")
+    _structure: ClassVar[Structure]
+
+    method: str = choice("reml", "ml", default="reml")
+    rho: float | None = attrs.field(default=None)
+
+    @rho.validator
+    def _check_rho(self, _: object, rho: Any) -> None:
+        if rho is None:
+            return
+        if isinstance(rho, bool) or not isinstance(rho, numbers.Real) or not math.isfinite(rho):
+            raise SaeError(f"rho must be a finite number, or None to estimate it, not {rho!r}.")
+        if self._structure.is_stationary and abs(float(rho)) >= 1:
+            raise SaeError(
+                f"rho must lie between -1 and 1 exclusive for {self.name!r}, not {rho!r}. "
+                "The model 'dynamic' has no such limit."
+            )
+
+    def fit(self, data: PanelData) -> TimeSeriesFit:
+        return TimeSeriesFit.of(self._solve(data))
+
+    def refit(self, replicates: Sequence[PanelData]) -> Sequence[Floats | SaeError]:
+        return [self._attempt(data, Solution.estimate) for data in replicates]
+
+    def scorer(self, data: PanelData, criterion: str) -> Scorer:
+        """Fits each candidate once, by the method that the criterion needs, and without its MSE."""
+
+        def score(columns: Sequence[int]) -> Mapping[str, float] | SaeError:
+            narrowed = data.with_columns(columns)
+            if criterion == "cAIC":
+                return self._attempt(narrowed, lambda found: {"cAIC": found.conditional_aic()})
+            return attrs.evolve(self, method="ml")._attempt(narrowed, Solution.information_criteria)
+
+        return lambda sets: [score(columns) for columns in sets]
+
+    def _solve(self, data: PanelData) -> Solution:
+        rho = None if self.rho is None else float(self.rho)
+        return Solution.of(data, self._structure, rho, restricted=self.method == "reml")
+
+    def _attempt(self, data: PanelData, read: Callable[[Solution], T]) -> T | SaeError:
+        try:
+            return read(self._solve(data))
+        except SaeError as error:
+            return error
+
+
+@attrs.frozen(kw_only=True)
+class Dynamic(_TimeSeries):
+    """θₜ = xₜ′β + uₜ, with u₁ ~ N(0, σ²ᵥ) and uₜ = ρuₜ₋₁ + N(0, σ²ᵤ) (Fay and Diallo 2012).
+
+    The series need not be stationary: with ρ above 1, domains drift apart. `method` is "reml" or
+    "ml", and `rho` fixes ρ.
+    """
+
+    name: ClassVar[str] = "dynamic"
+    _structure: ClassVar[Structure] = DYNAMIC
+
+
+@attrs.frozen(kw_only=True)
+class RaoYu(_TimeSeries):
+    """θₜ = xₜ′β + v + uₜ, with v ~ N(0, σ²ᵥ) and a stationary uₜ = ρuₜ₋₁ + N(0, σ²ᵤ).
+
+    From Rao and Yu (1994). `method` is "reml" or "ml", and `rho` fixes ρ between −1 and 1.
+    """
+
+    name: ClassVar[str] = "rao-yu"
+    _structure: ClassVar[Structure] = RAO_YU
+
+
+@attrs.frozen(kw_only=True)
+class Superordinate(_TimeSeries):
+    """The dynamic model plus a constant effect of variance `sigma2_lasting`.
+
+    It contains both other models. `method` is "reml" or "ml", and `rho` fixes ρ.
+    """
+
+    name: ClassVar[str] = "superordinate"
+    _structure: ClassVar[Structure] = SUPERORDINATE

@@ -1,0 +1,183 @@
+"""Finds the highest likelihood with variances at or above zero, without starting values.
+
+G is linear in the variances, so for one ρ Newton's method soon finds them. The profile over ρ that
+this leaves often has several peaks: it is scanned over its whole range, and each peak is climbed.
+"""
+
+import functools
+import itertools
+
+import attrs
+import numpy as np
+
+from saeframe.interfaces import SaeError
+from saeframe.numerics import Floats, Mask
+from saeframe_time_series.likelihood import Likelihood
+from saeframe_time_series.panel import Panel
+from saeframe_time_series.structures import Parameters, Structure, covariance_and_slopes
+
+_PROFILE_TOLERANCE = 1e-9  # both in units of log-likelihood
+_VARIANCE_TOLERANCE = 1e-12
+_MOST_STEPS = 200
+_RIDGE = 1e-11  # settles the step where two variances cannot be told apart
+
+
+@attrs.frozen(eq=False)
+class Point(Parameters):
+    likelihood: Likelihood
+
+    @property
+    def value(self) -> float:
+        return self.likelihood.value
+
+    @property
+    def slope(self) -> float:
+        """By ρ; where the variances are at their best, it is the profile's slope as well."""
+        return float(self.likelihood.score[-1])
+
+
+@attrs.frozen(eq=False)
+class Search:
+    panel: Panel
+    structure: Structure
+    restricted: bool
+
+    def maximum(self, rho: float | None) -> Point:
+        """Over the variances, and over ρ unless it is given."""
+        points = self._scan(rho)
+        for _ in range(_MOST_STEPS):
+            best = _highest(points)
+            ordered = sorted(points, key=lambda point: point.rho)
+            peaks = [_peak(*pair, best) for pair in itertools.pairwise(ordered)]
+            promising = [peak for peak in peaks if peak]
+            if not promising:
+                return best
+            start = max(promising, key=lambda peak: peak[0])[1]
+            points.append(self._best_variances(start, best.value))
+        raise _no_convergence()
+
+    def _scan(self, rho: float | None) -> list[Point]:
+        points: list[Point] = []
+        for value in self.structure.grid(self.panel.time) if rho is None else [rho]:
+            to_beat = max((point.value for point in points), default=-np.inf)
+            points.append(self._best_variances(self._start(value, points), to_beat))
+        # Climbing on from each special case's maximum, the search cannot end below it.
+        for structure, translated in self.structure.special_cases:
+            if rho is None or abs(rho) < 1 or not structure.is_stationary:
+                special = attrs.evolve(self, structure=structure).maximum(rho)
+                points.append(self._best_variances(translated(special), -np.inf))
+        return points
+
+    def _start(self, rho: float, points: list[Point]) -> Parameters:
+        """Variances that give each component about the size it has at the nearest point."""
+        size = self._sizes(rho)
+        shares = np.full(len(size), 0.5 / len(size))
+        if points:
+            nearest = min(points, key=lambda point: abs(point.rho - rho))
+            shares = nearest.variances * self._sizes(nearest.rho)
+        return Parameters(rho, shares / size)
+
+    def _sizes(self, rho: float) -> Floats:
+        components, _ = self.structure.matrices(rho, self.panel.time)
+        sizes: Floats = np.einsum("ktt->k", components) / len(self.panel.time)
+        return np.maximum(sizes, 1 / len(self.panel.time))
+
+    def _best_variances(self, start: Parameters, to_beat: float) -> Point:
+        """Newton's method at one ρ, which stops early if it ends far below `to_beat` anyway."""
+        matrices = self.structure.matrices(start.rho, self.panel.time)
+
+        def at(variances: Floats) -> Point | None:
+            covariance, slopes = covariance_and_slopes(matrices, variances)
+            try:
+                found = Likelihood.of(self.panel, covariance, slopes, restricted=self.restricted)
+            except np.linalg.LinAlgError:
+                return None
+            return Point(start.rho, variances, found)
+
+        point = at(start.variances) or at(np.zeros_like(start.variances))
+        for _ in range(_MOST_STEPS):
+            if point is None:
+                break
+            target, gain = _newton(point)
+            if gain <= max(_VARIANCE_TOLERANCE, 1e-3 * (to_beat - point.value)):
+                return point
+            for share in 0.3 ** np.arange(12):
+                trial = at(share * target + (1 - share) * point.variances)
+                if trial and trial.value > point.value - point.likelihood.rounding:
+                    break
+            else:
+                trial = None
+            if gain < 100 * point.likelihood.rounding:
+                return trial or point
+            point = trial
+        raise _no_convergence()
+
+
+def _newton(point: Point) -> tuple[Floats, float]:
+    """The non-negative variances at the top of the likelihood's quadratic, and the gain there."""
+    likelihood = point.likelihood
+    scale = np.where(likelihood.scale[:-1] > 0, likelihood.scale[:-1], 1)
+    position, score = point.variances / scale, likelihood.score[:-1] * scale
+    ridge, square = _RIDGE * np.eye(len(scale)), scale[:, None] * scale
+    step, gain = _bounded_step(position, score, likelihood.information[:-1, :-1] * square + ridge)
+    # Scoring is the safer far from the top; near it, the observed curvature converges faster.
+    if _VARIANCE_TOLERANCE < gain < 1:
+        free = position + step > 0
+        moving = (position > 0) | free
+        observed = likelihood.curvature[:-1, :-1] * square * (moving[:, None] & moving)
+        values, vectors = np.linalg.eigh(observed + np.diag(~moving))
+        step, gain = _bounded_step(position, score, vectors * abs(values) @ vectors.T + ridge)
+    return (position + step) * scale, gain
+
+
+def _bounded_step(position: Floats, score: Floats, curvature: Floats) -> tuple[Floats, float]:
+    """Maximises score′d − ½d′Cd with position + d ≥ 0, by trying every set of zeros."""
+    free = _subsets(len(score))
+    systems = np.where(free[:, :, None], curvature, np.eye(len(score)))
+    steps = np.linalg.solve(systems, np.where(free, score, -position)[..., None])[..., 0]
+    steps = np.where(free, np.maximum(steps, -position), -position)
+    gains = np.einsum("sk,sk->s", steps, score - steps @ curvature / 2)
+    best = gains.argmax()
+    return steps[best], float(gains[best])
+
+
+@functools.cache
+def _subsets(count: int) -> Mask:
+    return np.array(list(itertools.product([False, True], repeat=count)))
+
+
+def _highest(points: list[Point]) -> Point:
+    """Among equals the first, so that rounding does not choose an unidentified ρ or its sign."""
+    top = max(point.value for point in points)
+    equals = [point for point in points if point.value >= top - _PROFILE_TOLERANCE]
+    return next((point for point in equals if point.rho >= 0), equals[0])
+
+
+def _peak(left: Point, right: Point, best: Point) -> tuple[float, Parameters] | None:
+    """The height and place of the cubic's peak between two points, if it might beat the best."""
+    width, rise = right.rho - left.rho, right.value - left.value
+    first, last = left.slope * width, right.slope * width
+    square, cube = 3 * rise - 2 * first - last, first + last - 2 * rise
+    discriminant = square**2 - 3 * cube * first
+    if width < 1e-7 or discriminant <= 0:
+        return None
+    root = discriminant**0.5
+    top, bottom = (first, root - square) if square <= 0 else (square + root, -3 * cube)
+    if not 0 < top < bottom:
+        return None
+    place = top / bottom
+    height = left.value + place * (first + place * (square + place * cube))
+    gain = height - max(left.value, right.value)
+    noise = left.likelihood.rounding + right.likelihood.rounding
+    # The cubic is only a guess, so a peak is given up only if several times its gain falls short.
+    if gain < _PROFILE_TOLERANCE + noise or height + 4 * gain < best.value:
+        return None
+    variances = (1 - place) * left.variances + place * right.variances
+    return height, Parameters(left.rho + place * width, variances)
+
+
+def _no_convergence() -> SaeError:
+    return SaeError(
+        "The likelihood's maximum was not found. Fix rho=, use a simpler formula, or check for "
+        "sampling variances that are tiny beside the others."
+    )
