@@ -3,7 +3,7 @@
 import difflib
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from itertools import islice
 from pathlib import Path
 
@@ -55,3 +55,25 @@ def chosen(what: str, given: object, allowed: Iterable[str]) -> str:
     if isinstance(given, str) and given.casefold() in names:
         return names[given.casefold()]
     raise unknown(what, given, names.values())
+
+
+def mismatches(lacking: Collection[object], offered: Collection[object], limit: int = 5) -> str:
+    """The first few labels that match none on offer, with their types and near matches."""
+    by_spelling = {_loosely(label): label for label in offered}
+    shown = []
+    for label in islice(lacking, limit):
+        near = difflib.get_close_matches(_loosely(label), by_spelling, n=1)
+        shown.append(_typed(label) + (f", near {_typed(by_spelling[near[0]])}" if near else ""))
+    more = f"; and {len(lacking) - limit} more" if len(lacking) > limit else ""
+    return f"{'; '.join(shown)}{more}. Labels there look like {_typed(next(iter(offered)))}."
+
+
+def _loosely(label: object) -> str:
+    if isinstance(label, tuple):
+        return "|".join(map(_loosely, label))
+    return str(label).strip().casefold().removesuffix(".0").lstrip("0")
+
+
+def _typed(label: object) -> str:
+    parts = label if isinstance(label, tuple) else (label,)
+    return f"{listing([label])} ({', '.join(type(part).__name__ for part in parts)})"

@@ -6,8 +6,17 @@ from typing import Any, ClassVar
 import attrs
 import numpy as np
 
-from saeframe.interfaces import MSE, Chain, Model, MSEEstimator, Part, PlugsIn
-from saeframe.numerics import BlockErrors, Floats, jackknife_errors, one_by_one, run_replicates
+from saeframe.interfaces import MSE, Chain, Model, MSEEstimator, PanelData, Part, PlugsIn, SaeError
+from saeframe.numerics import (
+    BlockErrors,
+    FactorErrors,
+    Floats,
+    Ints,
+    Weights,
+    jackknife_errors,
+    one_by_one,
+    run_replicates,
+)
 
 
 @attrs.frozen(kw_only=True)
@@ -35,9 +44,30 @@ class Jackknife(MSEEstimator):
             whole = _predicted(part.fitted, part.data)
             errors = jackknife_errors(*whole, *run.values.swapaxes(0, 1))
             mse[part.rows] = errors.mse
-            blocks.append((part.rows, errors))
+            panel = isinstance(part.data, PanelData)
+            blocks.append(
+                (part.rows, _WithinPeriods(errors, part.data.domain) if panel else errors)
+            )
             notes, warnings = notes + run.notes, warnings + run.warnings
         return MSE(mse=mse, errors=BlockErrors(blocks), notes=notes, warnings=warnings)
+
+
+@attrs.frozen(eq=False)
+class _WithinPeriods:
+    """The jackknife's g1 has no covariances between the periods of a domain."""
+
+    errors: FactorErrors
+    domain: Ints
+
+    def combination_mse(self, weights: Weights) -> Floats:
+        rows, columns = weights.nonzero()
+        pairs = rows.astype(np.int64) * (self.domain.max() + 1) + self.domain[columns]
+        if len(np.unique(pairs)) < len(pairs):
+            raise SaeError(
+                "The jackknife does not say how a domain's errors covary over periods. Use the "
+                "model's own MSE, or mse('parametric-bootstrap')."
+            )
+        return self.errors.combination_mse(weights)
 
 
 def _without(model: Model[Any], part: Part, number: int, _: object) -> Floats:

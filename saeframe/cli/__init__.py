@@ -15,6 +15,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     args = parser().parse_args(arguments)
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(encoding="utf-8")
+    failure = ""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", SaeWarning)
         try:
@@ -27,11 +28,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
             if args.traceback:
                 raise
             kind = "" if isinstance(error, SaeError) else f"{type(error).__name__}: "
-            print(f"saeframe: error: {kind}{error}", file=sys.stderr)
-            return 1
+            failure = f"saeframe: error: {kind}{error}\n"
     for message in dict.fromkeys(str(warning.message) for warning in caught):
         print(f"saeframe: warning: {message}", file=sys.stderr)
-    return 0
+    sys.stderr.write(failure)
+    return 1 if failure else 0
 
 
 def _run(args: Namespace) -> None:

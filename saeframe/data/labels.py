@@ -1,7 +1,6 @@
 """Matching the labels of one table against another's."""
 
 import contextlib
-import difflib
 from collections.abc import Hashable, Sequence
 from typing import Any
 
@@ -10,11 +9,9 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from saeframe.data.table import Table
-from saeframe.errors import SaeError, listing
+from saeframe.errors import SaeError, listing, mismatches
 from saeframe.numerics import Ints
 from saeframe.numerics.arrays import cross
-
-_SHOWN = 5
 
 
 def joint_codes(tables: Sequence[Table], names: Sequence[Hashable]) -> list[Ints]:
@@ -41,17 +38,9 @@ def require_matches(
         return
     lacking = labels_of(table.frame.loc[~present[codes], list(names)].drop_duplicates())
     offered = labels_of(other.frame[list(names)].drop_duplicates())
-    by_spelling = {_loosely(label): label for label in offered}
-    shown = []
-    for label in lacking[:_SHOWN]:
-        near = difflib.get_close_matches(_loosely(label), by_spelling, n=1)
-        hint = f", near {_typed(by_spelling[near[0]])}" if near else ""
-        shown.append(_typed(label) + hint)
-    more = f"; and {len(lacking) - _SHOWN} more" if len(lacking) > _SHOWN else ""
     raise SaeError(
         f"{listing(names)} has labels in {table.title} that are missing from {other.title}: "
-        f"{'; '.join(shown)}{more}. Labels there look like {_typed(offered[0])}. "
-        "Make their spelling and type agree, or add the missing rows."
+        f"{mismatches(lacking, offered)} Make their spelling and type agree, or add the missing rows."
     )
 
 
@@ -60,7 +49,7 @@ def refuse_twins(levels: pd.Index, name: Hashable) -> None:
     if pd.api.types.infer_dtype(levels) == "string":
         twins = levels[levels.str.strip().str.lower().duplicated(keep=False)]
         if len(twins):
-            ordered = sorted(twins, key=_loosely)
+            ordered = sorted(twins, key=lambda label: label.strip().lower())
             raise SaeError(
                 f"The column {name!r} has labels that differ only in case or spaces: "
                 f"{listing(ordered, 6)}. Spell them alike, as with .str.strip(), or recode them."
@@ -78,14 +67,3 @@ def _column_codes(tables: Sequence[Table], name: Hashable) -> list[Ints]:
     return [
         union.get_indexer(pd.Index(np.asarray(levels, object)))[codes] for codes, levels in coded
     ]
-
-
-def _loosely(label: object) -> str:
-    if isinstance(label, tuple):
-        return "|".join(map(_loosely, label))
-    return str(label).strip().casefold().removesuffix(".0").lstrip("0")
-
-
-def _typed(label: object) -> str:
-    parts = label if isinstance(label, tuple) else (label,)
-    return f"{listing([label])} ({', '.join(type(part).__name__ for part in parts)})"

@@ -1,6 +1,7 @@
 """Data for examples and studies. All are simulated, unless their description says otherwise."""
 
 from saeframe.datasets.crime_survey import parallel_run, repeated_survey
+from saeframe.datasets.robbery import robbery_rates
 from saeframe.datasets.simulated import Simulated
 
-__all__ = ["Simulated", "parallel_run", "repeated_survey"]
+__all__ = ["Simulated", "parallel_run", "repeated_survey", "robbery_rates"]

@@ -1,6 +1,6 @@
 """All that a plugin needs from the core, apart from the kernels in `saeframe.numerics`."""
 
-from saeframe.errors import SaeError, listing
+from saeframe.errors import SaeError, listing, mismatches
 from saeframe.interfaces.benchmarker import Benchmarker, Constraints
 from saeframe.interfaces.capabilities import (
     CombinesErrors,
@@ -57,6 +57,7 @@ __all__ = [
     "UnitMatrices",
     "choice",
     "listing",
+    "mismatches",
     "positive",
     "whole_number",
 ]

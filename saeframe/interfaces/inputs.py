@@ -87,6 +87,8 @@ class AreaData(ModelData):
     n: Floats
     """Sample sizes; NaN if the user gave none."""
     covariate_errors: CovariateErrors | None = None
+    all_labels: NDArray[Any] | None = None
+    """The domains of every period, some of which this one may lack; None if they are `labels`."""
 
     @property
     def sampled(self) -> Mask:

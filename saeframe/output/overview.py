@@ -10,6 +10,7 @@ import attrs
 import pandas as pd
 
 _WIDTH = 100
+_ON_ONE_SCALE = ("estimate", "lower", "upper", "direct", "direct_se")
 _BRIEF_ROWS, _SUMMARY_ROWS = 10, 30
 # The others follow from these, and would make a terminal wrap.
 _LEFT_OUT = ("variance", "mse", "z", "in_sample", "note", "truncated")
@@ -95,7 +96,7 @@ def formatted(frame: pd.DataFrame) -> pd.DataFrame:
     keys = key_columns(frame)
     return pd.DataFrame(
         {
-            name: _figures(column)
+            name: _figures(column, decimals(frame, name))
             if pd.api.types.is_float_dtype(column.dtype) and name not in keys
             else column.astype(str).where(column.notna(), "")
             for name, column in frame.items()
@@ -123,12 +124,17 @@ def list_html(lines: list[str]) -> str:
     return f"<ul>{''.join(f'<li>{escape(line)}</li>' for line in lines)}</ul>"
 
 
-def decimals(column: pd.Series) -> int | None:
-    """Enough for three digits of a typical value; None if the column spans too many magnitudes."""
-    sizes = column.abs()[lambda size: (size > 0) & (size < math.inf)]
-    if column.name in ("cv", "gamma", "p_value"):
+def decimals(frame: pd.DataFrame, name: Any) -> int | None:
+    """Enough for three digits of a typical value; None where magnitudes vary or are extreme.
+
+    Estimates and their limits show the digits that their standard errors do.
+    """
+    if name in ("cv", "gamma", "p_value"):
         return 3
-    if column.name == "value" or (len(sizes) and not 1e-5 < sizes.median() < 1e13):
+    follows_se = name in _ON_ONE_SCALE and "se" in frame
+    column = frame["se" if follows_se and (frame["se"] > 0).any() else name]
+    sizes = column.abs()[lambda size: (size > 0) & (size < math.inf)]
+    if name == "value" or "term" in frame or (len(sizes) and not 1e-5 < sizes.median() < 1e13):
         return None
     return max(0, 2 - math.floor(math.log10(sizes.median()))) if len(sizes) else 0
 
@@ -147,8 +153,7 @@ def plural(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
-def _figures(column: pd.Series) -> pd.Series:
-    places = decimals(column)
+def _figures(column: pd.Series, places: int | None) -> pd.Series:
     form = ".5g" if places is None else f",.{places}f"
     return column.map(lambda value: "" if pd.isna(value) else format(value, form))
 

@@ -59,7 +59,7 @@ def _write_sheet(book: Any, title: str, frame: pd.DataFrame, flagged: pd.Series)
         style: dict[str, Any] = {"valign": "top"}
         width = max([len(str(value)) for value in column.head(500)], default=0)
         if pd.api.types.is_float_dtype(column.dtype) and name not in keys:
-            places, width = decimals(column), 12
+            places, width = decimals(frame, name), 12
             style["num_format"] = (
                 "General" if places is None else f"#,##0.{'0' * places}".rstrip(".")
             )

@@ -53,7 +53,9 @@ def table(keys: pd.DataFrame, columns: Mapping[str, Any]) -> pd.DataFrame:
 def coverage(survey: Survey, sampled: Mask) -> tuple[str, str]:
     """The finding that says which domains and periods there are."""
     cells = survey.cells
-    text = f"{len(cells.domains):,} by {', '.join(map(str, cells.roles.domain))}"
+    text = f"{len(cells.domains):,}"
+    if cells.roles.domain != ("domain",):
+        text += f" ({', '.join(map(str, cells.roles.domain))})"
     if cells.periods is not None:
         text += f", in {plural(len(cells.periods), 'period')}"
     if not sampled.all():

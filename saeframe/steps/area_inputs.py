@@ -58,6 +58,7 @@ class AreaInput:
             "size": None if survey.size is None else survey.size[cells],
             "statistic": survey.cells.roles.statistic,
             "covariate_errors": errors,
+            "all_labels": survey.cells.domain_labels,
             **_direct_fields(survey, needs, cells),
             **(_panel_fields(survey) if issubclass(needs, PanelData) else {}),
         }

@@ -167,7 +167,9 @@ class _Search:
             path += [Trial(number, *step, period, label) for number, step in enumerate(steps)]
             taken = [step for step in steps if step[2]]
             finals.append((taken[-1][1], (*self.keep, *(step[0] for step in taken[1:])), label))
-        _, covariates, winner = min(finals, key=lambda final: final[0])
+        # Variants can be one and the same model; then the first wins, whatever the rounding.
+        best = min(final[0] for final in finals)
+        _, covariates, winner = next(f for f in finals if f[0] <= best + 1e-9 * (1 + abs(best)))
         return Choice(covariates, tuple(path), model=winner)
 
     def _score(

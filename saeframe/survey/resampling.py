@@ -46,12 +46,8 @@ class Resampler:
 
     def finite_population(self, rng: np.random.Generator) -> Floats:
         """Gross (1980): copy the sample into a population, and sample that without replacement."""
-        design, stratum = self.sample.design, self._stratum
-        whole, rest = np.divmod(self._population, design.sampled)
-        # The stratum's remainder goes to units chosen at random, one copy each.
-        rank = np.argsort(np.lexsort((rng.random(len(stratum)), stratum))) - self._start[stratum]
-        copies = whole[stratum] + (rank < rest[stratum])
-        factors = np.empty(len(stratum))
+        design, copies = self.sample.design, self._copies
+        factors = np.empty(len(copies))
         for start, n in zip(self._start, design.sampled, strict=True):
             drawn = rng.multivariate_hypergeometric(copies[start : start + n], n)
             factors[self._order[start : start + n]] = drawn
@@ -87,8 +83,9 @@ class Resampler:
         return start, count, (1 - shrink)[design.stratum], slope[design.stratum]
 
     @functools.cached_property
-    def _population(self) -> Ints:
-        design = self.sample.design
+    def _copies(self) -> Ints:
+        """One population for all resamples, its odd copies spread evenly over the ordered units."""
+        design, stratum = self.sample.design, self._stratum
         if np.all(design.fraction > 0):
             size: Floats = design.sampled / design.fraction
         elif len(design.stratum) == len(design.psu) and design.weight.mean() > 1:
@@ -97,7 +94,10 @@ class Resampler:
             raise SaeError(
                 "The finite-population bootstrap needs stratum sizes: give direct() fpc=."
             )
-        return np.maximum(np.rint(size).astype(np.int64), design.sampled)
+        each = np.maximum(np.rint(size) / design.sampled, 1)[stratum]
+        rank = np.arange(len(stratum)) - self._start[stratum]
+        copies: Ints = (np.rint((rank + 1) * each) - np.rint(rank * each)).astype(np.int64)
+        return copies
 
 
 @attrs.frozen(eq=False)

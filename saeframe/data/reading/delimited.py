@@ -51,7 +51,7 @@ def _as_utf8(content: bytes, options: Options) -> bytes:
     if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR1", b"\x1f\x8b", b"$FL2")):
         raise SaeError("it is a workbook, archive or other binary file. Give it its own ending.")
     marked = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
-    if not marked and b"\0" in content[:200]:
+    if not marked and content[:200].count(0) > len(content[:200]) / 5:
         even, odd = (content[start:200:2].count(0) for start in (0, 1))
         marked = "utf-16-be" if even > odd else "utf-16-le"
     encoding = options.encoding or marked or "utf-8"
@@ -63,7 +63,7 @@ def _as_utf8(content: bytes, options: Options) -> bytes:
     except UnicodeDecodeError as error:
         content = _from_code_page(content, encoding, error, options)
     if b"\0" in content:
-        raise SaeError("it is not text, or needs encoding=.")
+        raise SaeError("it holds NUL bytes, so it is damaged, is not text, or needs encoding=.")
     return content.removeprefix(codecs.BOM_UTF8)
 
 
@@ -72,8 +72,10 @@ def _from_code_page(
 ) -> bytes:
     line = content.count(b"\n", 0, error.start) + 1
     problem = f"line {line} is not {encoding} text"
-    # Sound UTF-8 before the fault means damage or a mixture, which no code page mends.
-    if options.encoding or encoding != "utf-8" or not content[: error.start].isascii():
+    # Sound UTF-8 beside the fault means damage or a mixture, which no code page mends.
+    sound = len(re.findall(r"[^\x00-\x7f]", content.decode(errors="ignore")))
+    mixed = 4 * sound > content.decode(errors="replace").count("\ufffd")
+    if options.encoding or encoding != "utf-8" or mixed:
         raise SaeError(f"{problem}. Save the file in one encoding, or name it with encoding=.")
     try:
         text = content.decode("cp1252")

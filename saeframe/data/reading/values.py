@@ -18,9 +18,10 @@ _MISSING_TEXT = frozenset({"", "."})
 _TRUTH = {"true": True, "false": False}
 _INVISIBLE = "\ufeff\u200b\x1a"
 _GROUPING = " '’\u00a0\u202f\u2009"
-CODE = re.compile(r"0\d[\d.]*|\d{16,}")
+_CODE = re.compile(r"0\d[\d.]*|\d{16,}")
 """What a number would spoil: a leading zero, or more digits than a float holds."""
 _DATE = re.compile(r"\d{4}-\d\d-\d\d([ T]00:00(:00)?)?")
+_DECORATED = re.compile(r"[-+(<>$€£ ]*[\d.,]+[-)%*€ ]*")
 _MOSTLY = 0.8
 _GLIMPSE = 2000
 
@@ -105,7 +106,7 @@ class Column:
             return True
         if present and all(isinstance(cell, bool) for cell in present):
             return True
-        return any(map(CODE.fullmatch, self.spelt()))
+        return any(map(_CODE.fullmatch, self.spelt()))
 
     def _check_stray_text(self, options: Options) -> None:
         required = self.name in options.numeric
@@ -121,7 +122,8 @@ class Column:
         )
         if required:
             raise SaeError(f"{problem}.")
-        if len(stray) <= (1 - _MOSTLY) * len(cells) and not any(map(CODE.fullmatch, spelt)):
+        few = len(stray) <= (1 - _MOSTLY) * len(cells) or all(map(_DECORATED.fullmatch, stray))
+        if few and not any(map(_CODE.fullmatch, spelt)):
             options.warnings.append(f"{problem}. It is read as text; text= confirms that.")
 
 

@@ -1,0 +1,49 @@
+import datetime
+
+import pandas as pd
+import pytest
+
+from saeframe import SaeError
+from saeframe.data.periods import lags
+
+SEASONS = pd.CategoricalDtype(["winter", "spring", "summer", "autumn"], ordered=True)
+
+
+@pytest.mark.parametrize(
+    ("periods", "step", "expected"),
+    [
+        ([2003, 2000, 2001], None, [3, 0, 1]),
+        ([2000, 2002, 2006], None, [0, 1, 3]),
+        ([2000, 2002, 2005], 1, [0, 2, 5]),
+        ([2020.0, 2020.25, 2021.0], None, [0, 1, 4]),
+        (pd.to_datetime(["2024-01-31", "2024-02-29", "2024-04-30"]), None, [0, 1, 3]),
+        (pd.to_datetime(["2019-07-01", "2020-07-01", "2022-07-01"]), None, [0, 1, 3]),
+        (pd.to_datetime(["2019-07-01", "2020-07-01"]), "3M", [0, 4]),
+        (pd.to_datetime(["2019-07-01", "2021-07-03"]), pd.DateOffset(years=1), [0, 2]),
+        (pd.to_datetime(["2024-03-25", "2024-04-01", "2024-04-15"]).tz_localize("CET"), None, [0, 1, 3]),
+        ([datetime.date(2024, 1, 1), datetime.date(2024, 1, 15)], "7D", [0, 2]),
+        (pd.PeriodIndex(["2023Q4", "2024Q1", "2024Q3"], freq="Q"), None, [0, 1, 3]),
+        (pd.Categorical(["autumn", "spring", "winter"], dtype=SEASONS), None, [3, 1, 0]),
+        (pd.Categorical([2000, 2001, 2003], ordered=True), None, [0, 1, 3]),
+    ],
+)  # fmt: skip
+def test_lags_count_real_time(periods, step, expected):
+    assert lags(pd.Series(periods), step).tolist() == expected
+
+
+@pytest.mark.parametrize(
+    ("periods", "step", "message"),
+    [
+        ([2000, 2002, 2005], None, "'2002 to 2005' are no multiple of the smallest gap"),
+        ([2000, 2001], 2, "no multiple of period_step=2"),
+        ([202311, 202312, 202401], None, "'202311', '202312', '202401'"),
+        ([20233, 20234, 20241], None, "year joined to a month, quarter or day"),
+        ([2023.3, 2023.4, 2024.1], None, "year joined to a month, quarter or day"),
+        (["2023Q4", "2024Q1"], None, "have no order"),
+        (pd.Categorical(["a", "b"]), None, "have no order"),
+        (pd.to_datetime(["2020-01-01", "2021-01-01"]), 1, "as in '1Y'"),
+    ],
+)
+def test_periods_without_clear_lags(periods, step, message):
+    with pytest.raises(SaeError, match=message):
+        lags(pd.Series(periods, name="year"), step)

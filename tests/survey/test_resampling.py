@@ -1,0 +1,71 @@
+"""The bootstraps of microdata, seen through a model that returns the direct estimates."""
+
+from typing import ClassVar
+
+import attrs
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+from saeframe.interfaces import Fitted, Model, UnitData
+from tests.support import DESIGN, clustered_frame
+
+
+@attrs.frozen
+class Echo(Model):
+    name: ClassVar[str] = "echo"
+    field: str = "estimate"
+
+    def fit(self, data):
+        return Fitted(estimate=np.nan_to_num(getattr(data, self.field)))
+
+
+@attrs.frozen
+class UnitEcho(Model):
+    name: ClassVar[str] = "unit-echo"
+    needs: ClassVar[type] = UnitData
+
+    def fit(self, data):
+        return Fitted(estimate=np.bincount(data.domain, data.weight * data.outcome, len(data.size)))
+
+
+def bootstrap(fit, **options):
+    return fit.mse("bootstrap", replicates=3000, seed=1, **options)
+
+
+@pytest.mark.parametrize("clusters", [2, 5])
+@pytest.mark.parametrize("model", [Echo(), UnitEcho()])
+def test_totals_get_the_analytic_variance_in_small_strata_with_large_fractions(model, clusters):
+    frame = clustered_frame(clusters=clusters, domains=3)
+    population = pd.DataFrame({"area": [0, 1, 2], "units": 500})
+    direct = frame.sae.direct(
+        "y", "area", statistic="total", population=population, count="units", **DESIGN
+    )
+    fit = bootstrap(direct.fit(model))
+    assert_allclose(fit.to_frame()["se"], direct.to_frame()["se"], rtol=0.05)
+    assert_allclose(fit.aggregate()["se"], direct.aggregate()["se"], rtol=0.05)
+
+
+@pytest.mark.parametrize("scheme", ["rescaled", "finite-population"])
+@pytest.mark.parametrize("calibrate", [None, "x"])
+def test_means_and_greg_get_the_analytic_variance(scheme, calibrate):
+    rng = np.random.default_rng(2)
+    population = pd.DataFrame({"area": np.arange(750) % 3, "x": rng.normal(size=750), "size": 250})
+    population["y"] = 3 * population["x"] + rng.normal(size=750)
+    sample = population.groupby("area").sample(100, random_state=1)
+    direct = sample.sae.direct(
+        "y", "area", strata="area", fpc="size", population=population, calibrate=calibrate
+    ).smooth("none")
+    fit = direct.fit(Echo()).mse("bootstrap", replicates=1200, seed=1, scheme=scheme)
+    assert_allclose(fit.to_frame()["se"], direct.to_frame()["se"], rtol=0.07)
+
+
+def test_smoothing_is_redone_on_each_resample():
+    rng = np.random.default_rng(4)
+    frame = pd.DataFrame({"area": np.arange(2000) % 4, "y": rng.normal(size=2000)})
+    direct = frame.sae.direct("y", "area", strata="area")
+    # The relative standard error of a normal sample's variance is √(2/n).
+    for method, n in (("none", 500), ("pooled", 2000)):
+        table = bootstrap(direct.smooth(method).fit(Echo("sampling_variance"))).to_frame()
+        assert_allclose(table["cv"], np.sqrt(2 / n), rtol=0.15)

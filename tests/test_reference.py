@@ -1,0 +1,16 @@
+"""The expected values of the R peers, where they lie beside the checkout."""
+
+import runpy
+from pathlib import Path
+
+import pytest
+
+CHECK = Path(__file__).parents[2] / "shared" / "reference" / "check.py"
+if not CHECK.exists():
+    pytest.skip("the reference cases are not beside this checkout", allow_module_level=True)
+check = runpy.run_path(str(CHECK))
+
+
+@pytest.mark.parametrize("name", check["cases"]())
+def test_reference_case(name):
+    assert check["differences"](name) == []
