@@ -2,7 +2,7 @@
 
 import functools
 import secrets
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from importlib import metadata
 from typing import Any, TypeVar
 
@@ -89,13 +89,22 @@ def methods(interface: type[M]) -> dict[str, type[M]]:
     }
 
 
+def bundled(interface: type[M]) -> dict[str, type[M]]:
+    """Those of `methods` that come with saeframe."""
+    own = {entry.method for entry in _installed() if entry.distribution == _BUNDLED}
+    return {name: method for name, method in methods(interface).items() if method in own}
+
+
 def lookup(interface: type[M], name: str) -> type[M]:
-    found = [entry.method for entry in _claimants(interface.kind, name)]
+    found = _claimants(interface.kind, name)
     if len(found) > 1:
-        names = listing(sorted(entry.qualified for entry in _claimants(interface.kind, name)))
+        names = listing(sorted(entry.qualified for entry in found))
         raise SaeError(f"Several plugins offer the {interface.kind} {name!r}. Use one of {names}.")
-    if found and found[0] and issubclass(found[0], interface):
-        return found[0]
+    if found and (method := found[0].method) and issubclass(method, interface):
+        local = _registered.get((interface.kind, name.casefold()))
+        if local and local.method is not method:
+            warn(f"{name!r} is the bundled {interface.kind}. Yours is {local.qualified!r}.")
+        return method
     error = unknown(interface.kind, name, sorted(methods(interface)))
     broken = listing(entry.plugin for entry in _entries() if entry.failure)
     raise SaeError(f"{error} These plugins failed to load: {broken}.") if broken else error
@@ -142,7 +151,8 @@ def provider(method: Method) -> str:
 
 
 def _entries() -> list[_Entry]:
-    return [*_installed(), *_registered.values()]
+    installed = {entry.method for entry in _installed()}
+    return [*_installed(), *(e for e in _registered.values() if e.method not in installed)]
 
 
 def _claimants(kind: str, name: str) -> list[_Entry]:
@@ -167,7 +177,8 @@ def _state(entry: _Entry) -> str:
 
 @functools.cache
 def _installed() -> tuple[_Entry, ...]:
-    entries = tuple(e for point in metadata.entry_points(group="saeframe") for e in _load(point))
+    points = sorted(metadata.entry_points(group="saeframe"), key=lambda point: point.value)
+    entries = tuple(dict.fromkeys(entry for point in points for entry in _load(point)))
     for entry in entries:
         if entry.failure:
             warn(f"The plugin {entry.plugin!r} is left out. {entry.failure}")
@@ -176,7 +187,7 @@ def _installed() -> tuple[_Entry, ...]:
 
 def _load(point: metadata.EntryPoint) -> list[_Entry]:
     source = (point.dist.name, point.dist.version) if point.dist else (point.name, "")
-    entry = _Entry(point.module, *source)
+    entry = _Entry(point.value.partition(":")[0].strip(), *source)
     try:
         return [attrs.evolve(entry, method=method) for method in _offered(point.load())]
     except (Exception, SystemExit) as error:  # a stranger's import may fail in any way
@@ -191,10 +202,15 @@ def _offered(plugin: object) -> list[type[Method]]:
         manager.register(plugin)
     except pluggy.PluginValidationError as error:
         raise SaeError(str(error)) from error
-    for caller in manager.get_hookcallers(plugin) or ():
-        if caller.name not in _HOOKS.values():
-            raise unknown("hook", caller.name, _HOOKS.values())
-    offered = list(_call_hooks(manager))
+    marked = {caller.name for caller in manager.get_hookcallers(plugin) or ()}
+    for name in sorted(marked - {*_HOOKS.values()}):
+        raise unknown("hook", name, _HOOKS.values())
+    for name in (name for name in _HOOKS.values() if hasattr(plugin, name) and name not in marked):
+        raise SaeError(f"Mark {name} with @saeframe.hookimpl.")
+    offered = list(dict.fromkeys(_call_hooks(manager)))
+    names = [(method.kind, method.name.casefold()) for method in offered]
+    for kind, name in (key for key in names if names.count(key) > 1):
+        raise SaeError(f"It offers more than one {kind} called {name!r}.")
     if not offered:
         hooks = listing(_HOOKS.values())
         raise SaeError(f"It offers no method. Mark one of {hooks} with @saeframe.hookimpl.")
@@ -204,12 +220,23 @@ def _offered(plugin: object) -> list[type[Method]]:
 def _call_hooks(manager: pluggy.PluginManager) -> Iterator[type[Method]]:
     for interface, hook in _HOOKS.items():
         for classes in getattr(manager.hook, hook)():
+            if not isinstance(classes, Iterable):
+                raise SaeError(f"{hook} must return a list of classes, not {classes!r}.")
             yield from (_checked(cls, interface) for cls in classes)
 
 
 def _checked(cls: object, interface: type[Method]) -> type[Method]:
-    if not (isinstance(cls, type) and issubclass(cls, interface) and hasattr(cls, "kind")):
-        raise SaeError(f"{cls!r} is not a subclass of saeframe.{interface.__name__}.")
-    if not isinstance(getattr(cls, "name", None), str):
-        raise SaeError(f"{cls.__name__} needs a class attribute `name`.")
+    allowed = tuple(base for base in _HOOKS if issubclass(base, interface))
+    if not (isinstance(cls, type) and issubclass(cls, allowed)):
+        bases = " or ".join(f"saeframe.{base.__name__}" for base in allowed)
+        raise SaeError(f"{cls!r} is not a subclass of {bases}.")
+    base = next(base for base in allowed if issubclass(cls, base))
+    for name in (name for name in option_fields(cls) if name == "name" or hasattr(base, name)):
+        raise SaeError(
+            f"`{name}` has become an option of {cls.__name__}. If it is a declaration, annotate "
+            "it with ClassVar or not at all; otherwise rename it."
+        )
+    name = getattr(cls, "name", "")
+    if not isinstance(name, str) or not name or ":" in name:
+        raise SaeError(f"{cls.__name__} needs a class attribute `name`: text without a colon.")
     return cls

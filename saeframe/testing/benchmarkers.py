@@ -1,0 +1,82 @@
+"""The conformance suite for benchmarkers."""
+
+import functools
+from typing import Any
+
+import attrs
+import numpy as np
+
+from saeframe.interfaces import Benchmarker, Constraints, Model
+from saeframe.results.fit import Fit
+from saeframe.testing.comparing import require_close, untouched
+from saeframe.testing.examples import Example
+from saeframe.testing.fits import FitSuite
+from saeframe.testing.partners import partner
+from saeframe.testing.suite import only_if
+
+_ROUNDING = 1e-9
+
+
+class BenchmarkerSuite(FitSuite):
+    """Inherit it in a class whose name starts with Test, and set `method`."""
+
+    interface = Benchmarker
+    model: Any = None
+    """The model whose estimates are adjusted; by default, a bundled one."""
+
+    @functools.cached_property
+    def partner(self) -> Model[Any]:
+        return partner(self.model, lambda _: True)
+
+    @property
+    def model_class(self) -> type[Model[Any]]:
+        return type(self.partner)
+
+    def fit(self, example: Example, seed: int = 0) -> Fit:
+        return example.direct().fit(self.partner, self.formula)
+
+    def run(self, example: Example, seed: int = 0) -> Fit:
+        return self.fit(example).benchmark(self.configured(example, seed), by="region")
+
+    def check_meets_target(self, example: Example) -> None:
+        for statistic in ("mean", "total"):
+            constraints = self._constraints(example, statistic)
+            sums = constraints.sums(self.configured(example).adjust(constraints))
+            failure = f"The adjusted {statistic}s miss their targets."
+            require_close(sums, constraints.target, _ROUNDING * constraints.target.max(), failure)
+
+    def check_idempotent(self, example: Example) -> None:
+        method, constraints = self.configured(example), self._constraints(example)
+        adjusted = method.adjust(constraints)
+        again = method.adjust(attrs.evolve(constraints, estimate=adjusted.copy()))
+        require_close(again, adjusted, _ROUNDING, "Estimates that meet their targets were moved.")
+
+    def check_groups_are_separate(self, example: Example) -> None:
+        method, constraints = self.configured(example), self._constraints(example)
+        raised = attrs.evolve(constraints, target=constraints.target * [1.1, 1, 1])
+        rest = constraints.group > 0
+        found, expected = method.adjust(raised)[rest], method.adjust(constraints)[rest]
+        require_close(found, expected, _ROUNDING, "One group's target moved another's estimates.")
+
+    def check_inputs_untouched(self, example: Example) -> None:
+        constraints = self._constraints(example)
+        with untouched(constraints):
+            self.configured(example).adjust(constraints)
+
+    @only_if(lambda suite: not suite.declared.needs_mse)
+    def check_declares_needs(self, example: Example) -> None:
+        method, constraints = self.configured(example), self._constraints(example)
+        found = method.adjust(attrs.evolve(constraints, mse=constraints.mse * np.nan))
+        failure = "The result depends on the MSE, although `needs_mse` is False."
+        require_close(found, method.adjust(constraints), _ROUNDING, failure)
+
+    def _constraints(self, example: Example, statistic: str = "mean") -> Constraints:
+        """The example's estimates in three groups, one of them a single domain."""
+        table, rng = self.fit(example).to_frame(), np.random.default_rng(example.seed)
+        estimate, mse = table["estimate"].to_numpy(copy=True), table["mse"].to_numpy(copy=True)
+        group = np.arange(len(table)) % 2
+        group[mse.argmax()] = 2
+        size = rng.uniform(1, 10, len(table))
+        weight = size / np.bincount(group, size)[group] if statistic == "mean" else size**0
+        target = np.bincount(group, weight * estimate) * rng.uniform(0.9, 1.1, 3)
+        return Constraints(estimate=estimate, mse=mse, weight=weight, group=group, target=target)

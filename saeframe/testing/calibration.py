@@ -1,0 +1,68 @@
+"""The slow check: MSEs and intervals against the truth, on data that the model simulates."""
+
+import attrs
+import numpy as np
+
+from saeframe.interfaces import MSEEstimator, Part, Simulates
+from saeframe.numerics import Floats, one_by_one, run_replicates
+from saeframe.results.fit import Fit
+from saeframe.steps.benchmarking import Uncertainty
+from saeframe.steps.fitting import assemble, checked_fit
+from saeframe.testing.suite import require
+
+DOMAINS = 100
+_RATIO, _COVERAGE = (0.9, 1.15), 0.93
+_MONTE_CARLO_ERRORS = 3
+
+
+def require_calibrated(fit: Fit, estimator: MSEEstimator | None, runs: int) -> None:
+    """Fail if the mean MSE or the coverage is off by more than Monte Carlo error explains."""
+    fitting = fit._fitting
+    require(runs >= 20, f"calibration_runs must be at least 20, not {runs}.")
+    require(fitting.can(Simulates), "Calibration needs a fitted model that has simulate().")
+    require(
+        estimator or not np.isnan(fitting.own.mse).all(),
+        "The model has no MSE to calibrate. Name it as `model` in an MSE estimator's suite.",
+    )
+
+    def replicate(number: int, rng: np.random.Generator) -> Floats:
+        refit, truth = _simulated(fit, rng)
+        if estimator:
+            refit = refit.mse(estimator, **({"seed": number} if hasattr(estimator, "seed") else {}))
+        table, squared = refit.to_frame(), (refit._fitting.estimate - truth) ** 2
+        rows = refit._fitting
+        # The table is sorted by its keys, and the truth is in the model's order.
+        in_table = attrs.evolve(refit, fitting=attrs.evolve(rows, estimate=truth)).to_frame()
+        covered = in_table["estimate"].between(table["lower"], table["upper"])
+        return np.array([squared.mean(), table["mse"].mean(), covered.mean()])
+
+    true, estimated, covered = run_replicates(one_by_one(replicate), runs, seed=0).values.T
+    ratio, coverage = estimated.mean() / true.mean(), covered.mean()
+    margin = _margin(estimated - ratio * true) / true.mean()
+    require(
+        _RATIO[0] - margin <= ratio <= _RATIO[1] + margin,
+        f"The estimated MSE is {ratio:.2f} ± {margin:.2f} times the true one.",
+    )
+    require(
+        coverage >= _COVERAGE - _margin(covered),
+        f"95% intervals cover {coverage:.1%} ± {_margin(covered):.1%} of the true values.",
+    )
+
+
+def _simulated(fit: Fit, rng: np.random.Generator) -> tuple[Fit, Floats]:
+    fitting, parts, truths = fit._fitting, [], []
+    for part in fitting.parts:
+        assert isinstance(part.fitted, Simulates)
+        data, truth = part.fitted.simulate(rng)
+        parts.append(Part(part.rows, data, checked_fit(fitting.model, data, len(part.rows))))
+        truths.append(truth)
+    own = Uncertainty(assemble(parts, [part.fitted.mse for part in parts]), None)
+    estimate = assemble(parts, [part.fitted.estimate for part in parts])
+    refitted = attrs.evolve(
+        fitting, parts=tuple(parts), estimate=estimate, own=own, uncertainty=own
+    )
+    return attrs.evolve(fit, fitting=refitted), assemble(parts, truths)
+
+
+def _margin(values: Floats) -> float:
+    return float(_MONTE_CARLO_ERRORS * values.std(ddof=1) / np.sqrt(len(values)))

@@ -1,0 +1,118 @@
+"""The conformance suite for models."""
+
+import functools
+from typing import Any
+
+import numpy as np
+
+from saeframe import registry
+from saeframe.data.formulas import Terms
+from saeframe.interfaces import AreaData, GivesDraws, Model, MSEEstimator, Simulates, UnitData
+from saeframe.results.fit import Fit
+from saeframe.steps.inputs import bind, part_cells, prepared
+from saeframe.testing import calibration
+from saeframe.testing.capabilities import CapabilityChecks
+from saeframe.testing.comparing import aligned, refuses, require_close, size, untouched
+from saeframe.testing.examples import Example
+from saeframe.testing.suite import once, only_if, require
+
+
+class ModelSuite(CapabilityChecks):
+    """Inherit it in a class whose name starts with Test, and set `method`."""
+
+    interface = Model
+    calibration_runs: int = 0
+    """Above zero, adds the slow check of the MSE and the coverage, with so many simulations."""
+
+    @property
+    def model_class(self) -> type[Model[Any]]:
+        return registry.class_of(Model, self.method)
+
+    def fit(self, example: Example, seed: int = 0) -> Fit:
+        return example.direct().fit(self.configured(example, seed), self.formula)
+
+    def run(self, example: Example, seed: int = 0) -> Fit:
+        return self.fit(example, seed)
+
+    def check_inputs_untouched(self, example: Example) -> None:
+        model = self.configured(example)
+        survey = prepared(example.direct()._survey, model)[0]
+        data = bind(survey, model, part_cells(survey, model)[0], Terms.of(self.formula)).data
+        with untouched(data):
+            fitted = model.fit(data)
+            fitted.criteria()
+            model.refit([data])
+            if isinstance(fitted, Simulates):
+                fitted.simulate(np.random.default_rng(0))
+
+    @only_if(lambda suite: suite.fitted.mse is not None)
+    def check_mse_is_sound(self, example: Example) -> None:
+        self.require_sound_mse(aligned(self.fit(example), example), example)
+
+    def check_approaches_direct(self, example: Example) -> None:
+        precise = example.but(spread=2.0, noise=0.01, unsampled=0, enumerated=0)
+        if example.kind == "units":
+            precise = precise.but(noise=0.1, enumerated=example.domains)
+        table = self.fit(precise).to_frame()
+        gap = size(table["estimate"] - table["direct"]) / table["direct"].std()
+        require(
+            gap <= 0.05,
+            "With next to no sampling error, the estimates still differ from the direct ones by "
+            f"{gap:.0%} of their spread.",
+        )
+
+    @only_if(lambda suite: issubclass(suite.declared.needs, AreaData))
+    def check_keeps_enumerated(self, example: Example) -> None:
+        example = example.but(enumerated=2)
+        table = aligned(self.fit(example), example)
+        exact, allowed = table.query("domain < 2"), 1e-2 * size(table["direct_se"].dropna())
+        failure = "A fully enumerated domain must keep its value, without error."
+        require_close(exact["estimate"], exact["direct"], allowed, failure)
+        require_close(exact["se"].fillna(0), exact["direct_se"], allowed, failure)
+
+    def check_predicts_unsampled(self, example: Example) -> None:
+        example = example.but(spread=0.4, enumerated=0, unsampled=0)
+        known = aligned(self.fit(example), example)
+        table = aligned(self.fit(example.but(unsampled=3)), example)
+        lost = ~table["in_sample"]
+        gap = size((table["estimate"] - known["estimate"])[lost])
+        require(
+            gap <= 2 * known["direct"].std(),
+            "The predictions for unsampled domains are far from what a sample would have given.",
+        )
+        require(
+            not table["mse"][lost].mean() < 0.5 * known["mse"][lost].mean(),
+            "Unsampled domains get a much smaller MSE than they would with a sample.",
+        )
+
+    @only_if(lambda suite: issubclass(suite.declared.needs, UnitData) and not suite.fitted.direct)
+    def check_totals(self, example: Example) -> None:
+        totals = example.but(statistic="total")
+        if not refuses(lambda: self.fit(totals), "A fit of totals"):
+            data, means = self.parts(example)[1:]
+            found = self.parts(totals)[2].estimate / data.size
+            failure = "Totals are not the means times the sizes. Heed `data.statistic`."
+            require_close(found, means.estimate, self._slack(means), failure)
+
+    def check_refuses_cleanly(self, example: Example) -> None:
+        for what, other in {
+            "A fit without sample and population sizes": example.but(sizes=False, enumerated=0),
+            "A fit of three domains": example.but(domains=3, unsampled=0, enumerated=0),
+            "A fit of direct estimates for one period": example.but(kind="areas"),
+        }.items():
+            refuses(functools.partial(self.fit, other), what)
+        fit = self.fit(example)
+        refuses(fit.aggregate, "aggregate()")
+        undeclared = {
+            f"mse({name!r})": functools.partial(fit.mse, name)
+            for name, estimator in registry.bundled(MSEEstimator).items()
+            if not fit._fitting.suits(estimator)
+        } | ({} if isinstance(self.fitted, GivesDraws) else {"draws()": fit.draws})
+        for what, step in undeclared.items():
+            require(refuses(step, what), f"{what} works, although the model does not declare it.")
+
+    @once
+    @only_if(lambda suite: suite.calibration_runs)
+    def check_calibration(self, example: Example) -> None:
+        fit = self.fit(example.but(domains=calibration.DOMAINS, spread=1.5, enumerated=0))
+        calibration.require_calibrated(fit, None, self.calibration_runs)

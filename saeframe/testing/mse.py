@@ -1,0 +1,105 @@
+"""The conformance suite for MSE estimators."""
+
+import functools
+from typing import Any
+
+from hypothesis import strategies as st
+
+from saeframe.interfaces import AreaData, Model, MSEEstimator
+from saeframe.results.fit import Fit
+from saeframe.testing import calibration, strategies
+from saeframe.testing.comparing import aligned, refuses, require_consistent_errors, untouched
+from saeframe.testing.examples import Example
+from saeframe.testing.fits import FitSuite
+from saeframe.testing.partners import Bare, Shift, example_for, partner
+from saeframe.testing.suite import once, only_if, require
+
+
+class MSEEstimatorSuite(FitSuite):
+    """Inherit it in a class whose name starts with Test, and set `method`."""
+
+    interface = MSEEstimator
+    model: Any = None
+    """The model whose MSE is estimated; by default, a bundled one that can do what is needed."""
+    calibration_runs: int = 0
+    """Above zero, adds the slow check of the MSE and the coverage, with so many simulations."""
+
+    @functools.cached_property
+    def partner(self) -> Model[Any]:
+        direct = Example(kind="units").direct()
+        return partner(self.model, lambda model: direct.fit(model)._fitting.suits(self.declared))
+
+    @property
+    def model_class(self) -> type[Model[Any]]:
+        return type(self.partner)
+
+    def strategy(self) -> st.SearchStrategy[Example]:
+        if self.model_class.needs is not AreaData:
+            return super().strategy()
+        if self.declared.resamples:
+            return strategies.unit_level()
+        return strategies.area_level() | strategies.panels(correlated=False)
+
+    def fit(self, example: Example, seed: int = 0) -> Fit:
+        return example.direct().fit(self.partner, self.formula)
+
+    def run(self, example: Example, seed: int = 0) -> Fit:
+        return self.fit(example).mse(self.configured(example, seed))
+
+    def check_inputs_untouched(self, example: Example) -> None:
+        fit = self.fit(example)
+        parts = fit._fitting.parts
+        with untouched(fit._fitting, *(p.data for p in parts), *(p.fitted for p in parts)):
+            fit.mse(self.configured(example))
+
+    def check_mse_is_sound(self, example: Example) -> None:
+        example = example.but(spread=2.0)
+        self.require_sound_mse(aligned(self.run(example), example), example)
+
+    def check_mse_is_plausible(self, example: Example) -> None:
+        # With domains this far apart, little is borrowed: the error is nearly the direct one.
+        table = self.run(example.but(spread=4.0, unsampled=0, enumerated=0)).to_frame()
+        ratio = table["mse"].mean() / (table["direct_se"] ** 2).mean()
+        failure = f"The MSE is {ratio:.2g} times the direct variance, where it should be near it."
+        require(0.4 < ratio < 2, failure)
+
+    @only_if(lambda suite: suite.run(suite.plain)._fitting.uncertainty.errors is not None)
+    def check_combination_mse(self, example: Example) -> None:
+        found = self.run(example)._fitting.uncertainty
+        assert found.errors is not None
+        require_consistent_errors(found.errors, found.mse, self.tolerance)
+
+    @only_if(lambda suite: not suite.declared.variance_only and suite.fitted.additive)
+    def check_counts_benchmarking(self, example: Example) -> None:
+        fit = self.fit(example)
+        table = fit.to_frame()
+        keys = [name for name in ("period", "arm") if name in table]
+        target = table["estimate"].mean() + 20 * table["direct_se"].mean()
+        targets = table[keys].drop_duplicates().assign(target=target) if keys else target
+        moved = fit.benchmark(Shift(), targets)
+        after = moved.mse(self.configured(example)).to_frame()
+        ratio = after["mse"].mean() / ((after["estimate"] - table["estimate"]) ** 2).mean()
+        failure = f"The MSE counts a benchmark's adjustment {ratio:.1f} times. Check `replayed`."
+        require(0.8 < ratio < 1.25, failure)
+
+    def check_declares_needs(self, example: Example) -> None:
+        for kind in ("areas", "units"):
+            fit = example.but(kind=kind).direct().fit(Bare())
+            step = functools.partial(fit.mse, self.configured(example))
+            failed = refuses(step, "With a model that declares nothing, the estimator")
+            require(
+                failed != fit._fitting.suits(self.declared),
+                "The estimator fails although it has all that `needs` and `resamples` declare.",
+            )
+
+    @once
+    @only_if(lambda suite: suite.calibration_runs)
+    def check_calibration(self, example: Example) -> None:
+        require(not self.declared.resamples, "Calibration simulates no microdata to resample.")
+        example = example.but(domains=calibration.DOMAINS, spread=1.5, enumerated=0)
+        estimator = self.configured(example)
+        calibration.require_calibrated(self.fit(example), estimator, self.calibration_runs)
+
+    @property
+    def plain(self) -> Example:
+        return Example(kind="units") if self.declared.resamples else example_for(self.model_class)

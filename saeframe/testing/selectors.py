@@ -1,0 +1,92 @@
+"""The conformance suite for selectors."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import attrs
+from hypothesis import strategies as st
+
+from saeframe.interfaces import AreaData, Model, Scorer, Selector
+from saeframe.results.selection import Selection
+from saeframe.testing import strategies
+from saeframe.testing.examples import Example
+from saeframe.testing.partners import partner
+from saeframe.testing.suite import Suite, require
+
+_CANDIDATES = ("decoy_1", "x", "decoy_2")
+
+
+class SelectorSuite(Suite):
+    """Inherit it in a class whose name starts with Test, and set `method`."""
+
+    interface = Selector
+    model: Any = None
+    """The model to select for; by default, a bundled one with the criteria that are needed."""
+
+    @functools.cached_property
+    def partner(self) -> Model[Any]:
+        needs = set(self.configured(Example()).needs)
+        return partner(self.model, lambda model: needs <= set(model.criteria))
+
+    @property
+    def model_class(self) -> type[Model[Any]]:
+        return type(self.partner)
+
+    def strategy(self) -> st.SearchStrategy[Example]:
+        if self.model_class.needs is AreaData:
+            return strategies.area_level() | strategies.panels()
+        return super().strategy()
+
+    def run(self, example: Example, seed: int = 0, **arguments: Any) -> Selection:
+        arguments = {"candidates": _CANDIDATES, "model": self.partner, **arguments}
+        return example.direct().select(self.configured(example, seed), **arguments)
+
+    def require_same(self, example: Example, other: Example, change: str) -> None:
+        _require_same_choice(self.run(example), self.run(other), change)
+
+    def check_candidate_order(self, example: Example) -> None:
+        reordered = self.run(example, candidates=_CANDIDATES[1:] + _CANDIDATES[:1])
+        _require_same_choice(self.run(example), reordered, "Reordering the candidates")
+
+    def check_only_candidates(self, example: Example) -> None:
+        # The core itself refuses a choice that adds to the candidates or drops what is kept.
+        for candidates in (["decoy_2"], []):
+            chosen = self.run(example, candidates=candidates, keep=["decoy_1"]).covariates
+            require(len(set(chosen)) == len(chosen), f"The choice {chosen} repeats a covariate.")
+
+    def check_finds_signal(self, example: Example) -> None:
+        selection = self.run(example.but(domains=60, spread=0.2, enumerated=0))
+        for chosen in selection.by_period.values():
+            require(
+                "x" in chosen,
+                f"'x' explains nearly all differences between domains, but the choice is {chosen}.",
+            )
+
+    def check_passes_over_collinear(self, example: Example) -> None:
+        twins = ["x", "I(2 * x)"]
+        for chosen in self.run(example, candidates=[*twins, "decoy_1"]).by_period.values():
+            require(not {*twins} <= {*chosen}, f"The choice {chosen} is collinear: it scores inf.")
+
+    def check_declares_needs(self, example: Example) -> None:
+        needs, model = self.configured(example).needs, self.partner
+
+        class Watched(Model[Any]):
+            name, needs, estimates = model.name, model.needs, model.estimates
+            criteria = model.criteria
+
+            def scorer(self, data: Any, criterion: str) -> Scorer:
+                require(
+                    criterion in needs, f"The selector uses {criterion!r}, which `needs` lacks."
+                )
+                return model.scorer(data, criterion)
+
+        self.run(example, model=attrs.frozen(Watched)())
+
+
+def _require_same_choice(first: Selection, second: Selection, change: str) -> None:
+    sets: list[Sequence[list[str]]] = [
+        [sorted(map(str, chosen)) for chosen in selection.by_period.values()]
+        for selection in (first, second)
+    ]
+    require(sets[0] == sets[1], f"{change} changed the choice from {sets[0]} to {sets[1]}.")

@@ -1,0 +1,42 @@
+"""Hypothesis strategies for `Example`s. A keyword fixes a setting, or gives it a strategy."""
+
+from typing import Any
+
+from hypothesis import strategies as st
+
+from saeframe.testing.examples import Example
+
+
+def area_level(**settings: Any) -> st.SearchStrategy[Example]:
+    """Direct estimates for one period."""
+    return _examples(kind="areas", **settings)
+
+
+def parallel_runs(**settings: Any) -> st.SearchStrategy[Example]:
+    """Direct estimates for the arms "regular" and "new"."""
+    return _examples(kind="arms", **settings)
+
+
+def panels(**settings: Any) -> st.SearchStrategy[Example]:
+    """Direct estimates for four years out of five."""
+    return _examples(kind="panel", **{"correlated": st.booleans(), **settings})
+
+
+def unit_level(**settings: Any) -> st.SearchStrategy[Example]:
+    """A stratified sample of units, with its population."""
+    return _examples(kind="units", **settings)
+
+
+def _examples(**settings: Any) -> st.SearchStrategy[Example]:
+    drawn: dict[str, Any] = {
+        "seed": st.integers(0, 2**16),
+        "domains": st.integers(16, 30),
+        "unsampled": st.sampled_from([2, 0, 1]),
+        "enumerated": st.sampled_from([0, 1]),
+        "spread": st.sampled_from([1.0, 0.0, 0.4, 2.0]),
+        "text_labels": st.booleans(),
+        "shuffled": st.booleans(),
+    }
+    for name, value in settings.items():
+        drawn[name] = value if isinstance(value, st.SearchStrategy) else st.just(value)
+    return st.builds(Example, **drawn)
