@@ -1,10 +1,19 @@
 """Models of the units themselves (Krieg, Blaess and Smeets 2012; Molina and Rao 2010)."""
 
+from typing import Any
+
 import saeframe
-from saeframe.interfaces import Benchmarker
+from saeframe.interfaces import Benchmarker, Model
+from saeframe_unit_level.ebp import Ebp
+from saeframe_unit_level.nested_error import NestedError
 from saeframe_unit_level.ratio import Ratio
 
-__all__ = ["Ratio"]
+__all__ = ["Ebp", "NestedError", "Ratio"]
+
+
+@saeframe.hookimpl
+def saeframe_models() -> list[type[Model[Any]]]:
+    return [NestedError, Ebp]
 
 
 @saeframe.hookimpl

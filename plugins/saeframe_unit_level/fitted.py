@@ -1,0 +1,152 @@
+"""What a fit of either model reports about its regression."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+
+from saeframe.interfaces import Fitted, SaeError
+from saeframe.numerics import Floats, Ints, group_sums, ratio
+from saeframe_unit_level.regression import Regression, as_names
+from saeframe_unit_level.transforms import BoxCox
+
+_MOST_GROUPS_LISTED = 60
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class UnitFit(Fitted):
+    regression: Regression
+
+    def criteria(self) -> Mapping[str, float]:
+        own = best = self.regression
+        if self.restricted:
+            best = own.model.regression(own.data, restricted=False)
+        return {
+            "cAIC": own.conditional_aic(),
+            **best.likelihood_criteria(),
+            "loglik": own.mixed.log_likelihood,
+        }
+
+    def diagnostics(self) -> Mapping[str, float]:
+        """The skewness of the units' standardised residuals, overall and by group."""
+        regression = self.regression
+        residuals, model = regression.residuals, regression.model
+        centred = residuals - residuals.mean()
+        found = {
+            "skewness": float(np.mean(centred**3) / np.mean(centred**2) ** 1.5),
+            "excess_kurtosis": float(np.mean(centred**4) / np.mean(centred**2) ** 2 - 3),
+        }
+        for title, group, labels in self._groupings():
+            skewness = _skewness(residuals, group, len(labels))
+            known = np.flatnonzero(~np.isnan(skewness)).tolist()
+            if len(known) <= _MOST_GROUPS_LISTED or model.skewness_by is not None:
+                found |= {f"skewness[{title}={labels[k]}]": float(skewness[k]) for k in known}
+            else:
+                for word, share in (("lowest", 0), ("median", 0.5), ("highest", 1)):
+                    found[f"skewness[{word} {title}]"] = float(np.nanquantile(skewness, share))
+        return found
+
+    def residuals(self) -> Floats:
+        """Each domain's mean residual from the fixed part, over its standard deviation."""
+        mixed = self.regression.mixed
+        profile, loading = mixed.profile, _mean_loadings(self.regression)
+        whole = np.einsum("jq,jqr,jr->j", loading, profile.precision, loading)
+        left = whole - np.einsum("jq,jqr,jr->j", loading, profile.absorbed, loading)
+        spread = np.sqrt(profile.sigma2 * left * (left > 1e-9 * whole))
+        return ratio(np.einsum("jq,jq->j", loading, profile.scores), spread)
+
+    def _groupings(self) -> Iterator[tuple[object, Ints, Sequence[Any]]]:
+        data, model = self.regression.data, self.regression.model
+        if model.skewness_by is None:
+            yield "domain", data.domain, data.labels.tolist()
+        for name in as_names(model.scale_by if model.skewness_by is None else model.skewness_by):
+            groups = data.groups([name])
+            if model.skewness_by is not None or not np.array_equal(groups.sample, data.domain):
+                yield name, groups.sample, groups.names
+
+
+def described(regression: Regression, estimate: Floats, *notes: str) -> dict[str, Any]:
+    """The fields of a `UnitFit` that follow from its regression."""
+    data, mixed, model = regression.data, regression.mixed, regression.model
+    if (wrong := ~np.isfinite(estimate)).any():
+        raise SaeError(
+            f"The back-transformation of {regression.transform.name!r} is undefined or infinite "
+            f"for units of {data.named(wrong)}. Look for extreme covariates in the population, "
+            "or use another transformation."
+        )
+    for name in as_names(model.skewness_by):
+        data.groups([name])  # a wrong name should fail now, and not in the summary
+    spread = np.linalg.norm(mixed.coefficient_root, axis=1)
+    rank, warnings = np.linalg.matrix_rank(mixed.effect_root), regression.warnings
+    if rank == 0:
+        warnings += (
+            "The between-domain variance is estimated at zero, so the estimates rest on the "
+            "regression alone and their MSE may be too small. The area-level model 'hb' avoids "
+            "this.",
+        )
+    elif rank < len(mixed.effect_root):
+        notes += (
+            f"The covariance of the {len(mixed.effect_root)} random terms has rank {rank}, which "
+            "is usual when there are few domains for so many terms.",
+        )
+    return {
+        "regression": regression,
+        "estimate": estimate,
+        "gamma": _gamma(regression),
+        "parameters": _parameters(regression),
+        "coefficients": dict(
+            zip(data.terms, zip(mixed.coefficients, spread, strict=True), strict=True)
+        ),
+        "restricted": model.method == "reml",
+        "likelihood_of": _likelihood_of(regression),
+        "notes": notes,
+        "warnings": warnings,
+    }
+
+
+def _mean_loadings(regression: Regression) -> Floats:
+    population, mixed = regression.population, regression.mixed
+    if regression.model.random == "1":
+        return np.tile(mixed.random_basis, (population.domains, 1))
+    return population.sums(population.random) / regression.size[:, None] @ mixed.random_basis
+
+
+def _gamma(regression: Regression) -> Floats:
+    """The share of the variance of a domain's mean effect that its own sample removes."""
+    mixed, loading = regression.mixed, _mean_loadings(regression)
+    before = np.square(loading @ mixed.effect_root).sum(axis=1)
+    after = np.square(np.einsum("jq,jqr->jr", loading, mixed.effect_roots)).sum(axis=1)
+    sampled = regression.unsampled < regression.size
+    return np.where(sampled, 1 - ratio(after, before, 1), 0).clip(0, 1)
+
+
+def _parameters(regression: Regression) -> dict[str, float]:
+    mixed, random = regression.mixed, regression.model.random
+    names = ("Intercept",) if random == "1" else regression.data.matrices(random).names
+    root = mixed.random_basis @ mixed.effect_root
+    covariance = root @ root.T
+    variances = {
+        "sigma2_v" if name == "Intercept" else f"sigma2_v[{name}]": float(variance)
+        for name, variance in zip(names, covariance.diagonal(), strict=True)
+    }
+    found = {"sigma2_e": mixed.sigma**2} | variances
+    if isinstance(regression.transform, BoxCox):
+        found = {"lambda": regression.transform.power} | found
+    pairs = zip(*np.triu_indices(len(names), 1), strict=True)
+    return found | {f"cov_v[{names[a]}, {names[b]}]": float(covariance[a, b]) for a, b in pairs}
+
+
+def _likelihood_of(regression: Regression) -> str:
+    transform = regression.transform
+    if isinstance(transform, BoxCox):  # its Jacobian is 1
+        return "outcome"
+    return transform.name + (f" after adding {transform.shift:g}" if transform.shift else "")
+
+
+def _skewness(values: Floats, group: Ints, count: int) -> Floats:
+    """NaN for fewer than three units."""
+    n = np.bincount(group, minlength=count).astype(float)
+    centred = values - ratio(group_sums(values, group, count), n, 0)[group]
+    second, third = (ratio(group_sums(centred**k, group, count), n, 0) for k in (2, 3))
+    return ratio(third, second**1.5 * (n > 2) * (second > 1e-18))

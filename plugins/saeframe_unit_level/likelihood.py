@@ -1,0 +1,171 @@
+"""The profile likelihood of a linear mixed model, from each domain's cross products.
+
+In domain j, y = Xβ + Zv + e with Var(e) = σ²I and Var(v) = σ²Ψ, so that V = I + ZΨZ′. With
+Z′Z = R′R and Z′[X y] = R′U,
+
+    [X y]′V⁻¹[X y] = W + Σ U′(I + RΨR′)⁻¹U,
+
+where W is what Z leaves of [X y] within the domains. Nothing is subtracted, so a large Ψ loses no
+precision. P is V⁻¹ − V⁻¹X(X′V⁻¹X)⁻¹X′V⁻¹. A derivative by Ψ is a vector or matrix over its q²
+entries, to be applied to symmetric directions D.
+"""
+
+import functools
+
+import attrs
+import numpy as np
+from scipy import sparse
+
+from saeframe.numerics import Floats, Ints, ratio
+
+_RANK_TOLERANCE = 1e-11
+
+
+def by_domain(random: Floats, domain: Ints, count: int) -> sparse.csr_array:
+    """The block-diagonal Z of all domains: units × (domains · random terms)."""
+    n, q = random.shape
+    columns = (domain[:, None] * q + np.arange(q)).ravel()
+    return sparse.csr_array((random.ravel(), columns, np.arange(n + 1) * q), (n, count * q))
+
+
+@attrs.frozen(eq=False)
+class CrossProducts:
+    root: Floats
+    """R: domains × q × q."""
+    between: Floats
+    """U: domains × q × (p + 1)."""
+    within: Floats
+    """W: (p + 1) × (p + 1)."""
+    n: int
+    restricted: bool
+
+    @classmethod
+    def of(
+        cls, columns: Floats, random: Floats, domain: Ints, count: int, *, restricted: bool
+    ) -> "CrossProducts":
+        """`columns` is [X y]."""
+        blocks, q = by_domain(random, domain, count), random.shape[1]
+        products = (blocks.T @ np.hstack([random, columns])).reshape(count, q, -1)
+        values, vectors = np.linalg.eigh(products[:, :, :q])
+        lengths = np.sqrt(values * (values > _RANK_TOLERANCE * values[:, -1:]))[:, :, None]
+        inverse = ratio(vectors.swapaxes(1, 2), lengths, 0)
+        between = inverse @ products[:, :, q:]
+        left = columns - blocks @ (inverse.swapaxes(1, 2) @ between).reshape(count * q, -1)
+        root = lengths * vectors.swapaxes(1, 2)
+        return cls(root, between, left.T @ left, len(domain), restricted)
+
+    @property
+    def freedom(self) -> int:
+        """The divisor of the residual sum of squares."""
+        return self.n - (len(self.within) - 1) * self.restricted
+
+    def at(self, factor: Floats) -> "Profile":
+        """The likelihood at Ψ = factor @ factor.T."""
+        q = len(factor)
+        spread = (self.root.reshape(-1, q) @ factor).reshape(-1, q, q)
+        if q == 1:  # LAPACK's overhead would dominate
+            lower = np.sqrt(1 + spread**2)
+            root, between = self.root / lower, self.between / lower
+        else:
+            lower = np.linalg.cholesky(np.eye(q) + spread @ spread.swapaxes(1, 2))
+            inverse = np.linalg.inv(lower)
+            root, between = inverse @ self.root, inverse @ self.between
+        flat = between.reshape(-1, len(self.within))
+        total = np.linalg.cholesky(self.within + flat.T @ flat)
+        logs = np.log(total.diagonal())
+        half = np.log(lower.diagonal(0, 1, 2)).sum() + self.freedom * logs[-1]
+        deviance = 2 * float(half + self.restricted * logs[:-1].sum())
+        return Profile(self, factor, deviance, root, between, total)
+
+
+@attrs.frozen(eq=False)
+class Profile:
+    """Everything that follows from one Ψ, with β and σ² at their best."""
+
+    products: CrossProducts
+    factor: Floats
+    deviance: float
+    """log|V| + freedom · log y′Py, and log|X′V⁻¹X| if restricted."""
+    _root: Floats
+    _between: Floats
+    _total: Floats
+    """The Cholesky factor of [X y]′V⁻¹[X y]."""
+
+    @property
+    def psi(self) -> Floats:
+        return self.factor @ self.factor.T
+
+    @property
+    def sigma2(self) -> float:
+        return float(self._total[-1, -1] ** 2 / self.products.freedom)
+
+    @property
+    def coefficients(self) -> Floats:
+        coefficients: Floats = -self._inverse[-1, :-1] * self._total[-1, -1]
+        return coefficients
+
+    @property
+    def coefficient_root(self) -> Floats:
+        """C, with CC′ = (X′V⁻¹X)⁻¹."""
+        return self._inverse[:-1, :-1].T
+
+    @functools.cached_property
+    def precision(self) -> Floats:
+        """Z′V⁻¹Z for each domain."""
+        return self._root.swapaxes(1, 2) @ self._root
+
+    @property
+    def leverage(self) -> Floats:
+        """Z′V⁻¹XC for each domain."""
+        return self._projections[:, :, :-1]
+
+    @functools.cached_property
+    def absorbed(self) -> Floats:
+        """What estimating β takes from `precision`: Z′(V⁻¹ − P)Z for each domain."""
+        return self.leverage @ self.leverage.swapaxes(1, 2)
+
+    @property
+    def scores(self) -> Floats:
+        """Z′Py for each domain."""
+        scores: Floats = self._projections[:, :, -1] * self._total[-1, -1]
+        return scores
+
+    def traces(self, *, restricted: bool) -> tuple[Floats, Floats]:
+        """tr(P ∂V) and tr(P ∂V P ∂V) over the whole sample; with V⁻¹ for P if not restricted."""
+        precision = self.precision
+        if not restricted:
+            return precision.sum(axis=0).ravel(), paired(precision, precision)
+        shared = _crossed(self.leverage, self.leverage)
+        second = paired(precision, precision - 2 * self.absorbed) + shared @ shared.T
+        return (precision - self.absorbed).sum(axis=0).ravel(), second
+
+    def derivatives(self) -> tuple[Floats, Floats]:
+        """The gradient and Hessian of the deviance."""
+        first, second = self.traces(restricted=self.products.restricted)
+        scores = self._projections[:, :, -1:]
+        squares = scores * scores.swapaxes(1, 2)
+        pull, shared = squares.sum(axis=0).ravel(), _crossed(self.leverage, scores)
+        bend = 2 * (paired(squares, self.precision) - shared @ shared.T) - np.outer(pull, pull)
+        return first - self.products.freedom * pull, self.products.freedom * bend - second
+
+    @functools.cached_property
+    def _inverse(self) -> Floats:
+        return np.linalg.inv(self._total)
+
+    @functools.cached_property
+    def _projections(self) -> Floats:
+        return self._root.swapaxes(1, 2) @ (self._between @ self._inverse.T)
+
+
+def paired(first: Floats, second: Floats) -> Floats:
+    """The matrix that gives Σⱼ tr(firstⱼ D₁ secondⱼ D₂)."""
+    count, q, _ = first.shape
+    products = first.reshape(count, -1).T @ second.reshape(count, -1)
+    return products.reshape(q, q, q, q).transpose(1, 2, 3, 0).reshape(q * q, q * q)
+
+
+def _crossed(first: Floats, second: Floats) -> Floats:
+    """The matrix that gives the entries of Σⱼ firstⱼ′ D secondⱼ."""
+    count, q, width = first.shape
+    products = first.reshape(count, -1).T @ second.reshape(count, -1)
+    return products.reshape(q, width, q, -1).swapaxes(1, 2).reshape(q * q, -1)

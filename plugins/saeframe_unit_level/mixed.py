@@ -1,0 +1,148 @@
+"""A linear mixed model fitted to the sample, in the user's units."""
+
+import functools
+
+import attrs
+import numpy as np
+
+from saeframe.interfaces import SaeError
+from saeframe.numerics import Floats
+from saeframe_unit_level.likelihood import CrossProducts, Profile
+from saeframe_unit_level.optimiser import maximise
+from saeframe_unit_level.rows import Rows
+
+_ROUNDING = 1e-13
+
+
+@attrs.frozen(eq=False)
+class Mixed:
+    """`profile` was fitted to orthonormal columns and to residuals of unit length.
+
+    So the fit is the same in any units. Domain effects stay in `random_basis`, because their
+    covariance in the user's terms loses precision when a covariate is far from zero.
+    """
+
+    profile: Profile
+    fixed_basis: Floats
+    random_basis: Floats
+    coefficients: Floats
+    unit: float
+    """One unit of the profile's outcome, in the user's."""
+    log_scales: float
+
+    @classmethod
+    def of(cls, sample: Rows, outcome: Floats, *, restricted: bool) -> "Mixed":
+        weight = 1 / sample.scale
+        fixed, fixed_basis = orthonormal(sample.covariates * weight[:, None])
+        random, random_basis = orthonormal(sample.random * weight[:, None])
+        stretch = np.sqrt(np.count_nonzero(np.bincount(sample.domain)))
+        outcome = outcome * weight
+        ordinary = outcome @ fixed
+        residual = outcome - fixed @ ordinary
+        unit = float(np.linalg.norm(residual))
+        if unit <= _ROUNDING * np.linalg.norm(outcome):
+            raise SaeError(
+                "The outcome is constant, or the formula reproduces it exactly, so there is no "
+                "variance to estimate. Check the outcome, and leave it out of the covariates."
+            )
+        columns = np.column_stack([fixed, residual / unit])
+        products = CrossProducts.of(
+            columns, random * stretch, sample.domain, sample.domains, restricted=restricted
+        )
+        _require_both_variances(products)
+        profile = maximise(products)
+        coefficients = fixed_basis @ (ordinary + unit * profile.coefficients)
+        log_scales = float(np.log(sample.scale).sum())
+        return cls(profile, fixed_basis, random_basis * stretch, coefficients, unit, log_scales)
+
+    @property
+    def sigma(self) -> float:
+        """σₑ."""
+        return self.unit * float(np.sqrt(self.profile.sigma2))
+
+    @property
+    def effect_root(self) -> Floats:
+        """The symmetric root of Θ, the covariance of a domain's effects."""
+        return self.sigma * self.profile.factor
+
+    @property
+    def coefficient_root(self) -> Floats:
+        """A root of the coefficients' covariance."""
+        return self.sigma * self.fixed_basis @ self.profile.coefficient_root
+
+    @functools.cached_property
+    def effects(self) -> Floats:
+        """Each domain's expected effects, given its sample."""
+        return self.unit * self.profile.scores @ self.profile.psi
+
+    @functools.cached_property
+    def effect_roots(self) -> Floats:
+        """For each domain, a root of its effects' covariance given its sample."""
+        spread = self.profile.products.root @ self.profile.factor
+        precision = np.eye(spread.shape[1]) + spread.swapaxes(1, 2) @ spread
+        return self.effect_root @ np.linalg.inv(np.linalg.cholesky(precision)).swapaxes(1, 2)
+
+    @property
+    def log_likelihood(self) -> float:
+        products = self.profile.products
+        constant = products.freedom * (1 + np.log(2 * np.pi * self.unit**2 / products.freedom))
+        deviance = self.profile.deviance + constant + 2 * self.log_scales
+        if products.restricted:  # back from the orthonormal basis to the user's covariates
+            deviance -= 2 * np.log(self.fixed_basis.diagonal()).sum()
+        return -float(deviance) / 2
+
+    @property
+    def hat_trace(self) -> float:
+        """The effective number of fixed and random coefficients."""
+        first, _ = self.profile.traces(restricted=True)
+        return len(self.coefficients) + float(first @ self.profile.psi.ravel())
+
+    def loadings(self, rows: Rows) -> Floats:
+        """z, in the basis of the effects."""
+        loadings: Floats = np.dot(rows.random, self.random_basis)
+        return loadings
+
+    def mean(self, rows: Rows, effects: Floats | None = None) -> Floats:
+        """x′β + z′v, by default with the expected effects."""
+        own = (self.effects if effects is None else effects).take(rows.domain, axis=0)
+        mean: Floats = rows.covariates @ self.coefficients
+        mean += np.einsum("iq,iq->i", self.loadings(rows), own)
+        return mean
+
+    def uncertain_part(self, rows: Rows) -> Floats:
+        """How each row moves with standard normal errors in its domain's expected effects."""
+        roots = self.effect_roots.take(rows.domain, axis=0)
+        part: Floats = np.einsum("iq,iqr->ir", self.loadings(rows), roots)
+        return part
+
+    def draw_effects(self, rng: np.random.Generator) -> Floats:
+        return rng.standard_normal(self.effects.shape) @ self.effect_root
+
+
+def orthonormal(matrix: Floats) -> tuple[Floats, Floats]:
+    """`matrix @ basis`, with orthonormal columns, and that triangular basis."""
+    triangle = np.asarray(np.linalg.qr(matrix, mode="r"))
+    lengths = triangle.diagonal()
+    if len(lengths) < matrix.shape[1] or any(abs(lengths) <= _ROUNDING * abs(triangle).max(axis=0)):
+        raise SaeError("The terms are collinear in this sample. Use fewer, or merge categories.")
+    basis = np.linalg.inv(triangle * np.sign(lengths)[:, None])
+    return matrix @ basis, basis
+
+
+def _require_both_variances(products: CrossProducts) -> None:
+    within = products.within
+    values, vectors = np.linalg.eigh(within[:-1, :-1])
+    varies = values > 1e-12
+    explained = np.sum((within[-1, :-1] @ vectors[:, varies]) ** 2 / values[varies])
+    if within[-1, -1] - explained <= max(1e-12 * within[-1, -1], 1e-20):
+        raise SaeError(
+            "No variation is left within the domains, so the units' variance cannot be told from "
+            "that between domains. Some domains need more sampled units than there are random "
+            "terms, with different outcomes. Otherwise use an area-level model."
+        )
+    absorbed = np.square(products.root.swapaxes(1, 2) @ products.between[:, :, :-1]).sum()
+    if absorbed >= (1 - 1e-9) * np.square(products.root).sum():
+        raise SaeError(
+            "The formula fits each sampled domain exactly, so the variance between domains cannot "
+            "be estimated. It needs more sampled domains than terms that describe domains."
+        )

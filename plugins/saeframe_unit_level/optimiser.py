@@ -1,0 +1,74 @@
+"""Newton's method over covariance matrices, singular ones included.
+
+Each step writes Ψ = Q(S + Δ)(S + Δ)′Q′, with Q and S² the current eigenvectors and falling
+eigenvalues, and moves the lower triangle Δ. That is a Cholesky factor pivoted afresh, so a
+variance of zero is an ordinary minimum, which a fixed factor would approach slowly or get stuck at.
+"""
+
+import numpy as np
+
+from saeframe.interfaces import SaeError
+from saeframe.numerics import Floats
+from saeframe_unit_level.likelihood import CrossProducts, Profile
+
+# Ψ is scaled so that 1 shrinks an average domain halfway.
+_STARTS = (0.1, 0.5, 2.0, 10.0, 100.0)
+_ZERO = 1e-5
+_CONVERGED = 1e-7
+_FLAT = 1e-7
+_MOST_STEPS = 300
+
+
+def maximise(products: CrossProducts) -> Profile:
+    """The (restricted) maximum likelihood."""
+    identity = np.eye(products.root.shape[1])
+    starts = (products.at(start * identity) for start in _STARTS)
+    return descend(min(starts, key=lambda profile: profile.deviance))
+
+
+def descend(profile: Profile) -> Profile:
+    """The minimum of the deviance that lies downhill from `profile`."""
+    products = profile.products
+    for _ in range(_MOST_STEPS):
+        factor, move, gain, convex = _newton(profile)
+        if convex and gain < _CONVERGED:
+            return _rounded(products, factor + move)
+        for length in 0.5 ** np.arange(20):
+            trial = products.at(factor + length * move)
+            if trial.deviance < profile.deviance - 1e-4 * length * gain:
+                profile = trial
+                break
+        else:
+            if gain < 1e3 * _CONVERGED:  # the rest is lost in rounding
+                return _rounded(products, factor)
+            break
+    raise SaeError("The variances did not converge. Use fewer random terms, or a transformation.")
+
+
+def _newton(profile: Profile) -> tuple[Floats, Floats, float, bool]:
+    """The pivoted factor, its move, the fall that the slope promises, and if this is no saddle."""
+    gradient, hessian = profile.derivatives()
+    vectors, spread, _ = np.linalg.svd(profile.factor)
+    q = len(spread)
+    row, column = np.nonzero(np.tri(q))
+    # Large standard deviations move by ratios and small ones by differences.
+    units = vectors * np.hypot(1, spread)
+    factor = vectors * spread
+    halves = units.T[row, :, None] * factor.T[column, None, :]
+    directions = (halves + halves.swapaxes(1, 2)).reshape(len(row), -1)
+    bend = (units.T @ gradient.reshape(q, q) @ units)[row[:, None], row]
+    curvature, axes = np.linalg.eigh(
+        directions @ hessian @ directions.T + 2 * bend * (column[:, None] == column)
+    )
+    slope = directions @ gradient @ axes
+    saddle = curvature < -100 * _FLAT
+    length = np.clip(abs(slope) / np.maximum(abs(curvature), _FLAT), 0.1 * saddle, 0.7)
+    step = np.zeros((q, q))
+    step[row, column] = axes @ np.copysign(length, -slope)
+    return factor, units @ step, float(abs(slope) @ length), not saddle.any()
+
+
+def _rounded(products: CrossProducts, factor: Floats) -> Profile:
+    """With exact zeros, and the symmetric root, which does not depend on the path taken."""
+    vectors, spread, _ = np.linalg.svd(factor)
+    return products.at(vectors * np.where(spread < _ZERO, 0, spread) @ vectors.T)

@@ -1,0 +1,242 @@
+"""Transformations t = f(y) of the outcome, and expectations of y when t is random."""
+
+import math
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import attrs
+import numpy as np
+from scipy import special
+
+from saeframe.interfaces import SaeError, UnitData, listing
+from saeframe.numerics import Floats, Mask
+from saeframe_unit_level.quadrature import Rule, normal_rule, uniform_rule
+
+BOX_COX = "box-cox"
+_POWERS = {"sqrt": 1 / 2, "cbrt": 1 / 3}
+_NAMES = ("log", *_POWERS, BOX_COX)
+_REACH = 6.5
+"""Standard deviations beyond which the normal distribution has no mass that matters."""
+
+
+@attrs.frozen
+class Transform:
+    """An increasing function of y + shift. Subclasses replace quadrature by closed forms."""
+
+    name: str
+    shift: float
+
+    @property
+    def lowest(self) -> float:
+        """The least value that the inverse can give."""
+        return -self.shift
+
+    def forward(self, values: Floats) -> Floats:
+        """NaN or infinite outside the range."""
+        with np.errstate(all="ignore"):
+            return self._forward(values + self.shift)
+
+    def inverse(self, values: Floats) -> Floats:
+        with np.errstate(all="ignore"):  # the callers refuse what is not finite
+            outcome = self._inverse(values)
+        return outcome - self.shift if self.shift else outcome
+
+    def expectation(self, mean: Floats, spread: Floats, errors: Rule) -> Floats:
+        """Of y, if t = mean + spread · error."""
+        total, mass = np.zeros((2, len(mean)))
+        for node, weight in zip(errors.nodes, errors.weights, strict=True):
+            values = self.inverse(mean + spread * node)
+            defined = np.isfinite(values)  # a user's inverse may fail far out in a tail
+            total += weight * np.where(defined, values, 0)
+            mass += weight * defined
+        expected: Floats = total / np.where(mass > 0.999, mass, np.nan)
+        return expected
+
+    def standardised(self, threshold: float, mean: Floats, spread: Floats) -> Floats:
+        line = self.forward(np.array([threshold], float))
+        if not np.isfinite(line).all():
+            raise SaeError(f"The threshold {threshold:g} is outside the range of {self.name!r}.")
+        return (line - mean) / spread
+
+    def shortfall(self, threshold: float, mean: Floats, spread: Floats) -> Floats:
+        """The expectation of max(threshold − y, 0), if t is normal."""
+        width = self.standardised(threshold, mean, spread).clip(-_REACH, _REACH) + _REACH
+        rule, total = uniform_rule(), np.zeros(len(mean))
+        for node, weight in zip(rule.nodes, rule.weights, strict=True):
+            error = width * node - _REACH
+            gap = threshold - self.inverse(mean + spread * error)
+            total += weight * gap.clip(0) * np.exp(-(error**2) / 2)
+        return total * width / math.sqrt(2 * math.pi)
+
+    def _forward(self, values: Floats) -> Floats:
+        raise NotImplementedError
+
+    def _inverse(self, values: Floats) -> Floats:
+        raise NotImplementedError
+
+
+@attrs.frozen
+class Log(Transform):
+    def expectation(self, mean: Floats, spread: Floats, errors: Rule) -> Floats:
+        if errors is normal_rule():
+            return self.inverse(mean + spread**2 / 2)
+        return super().expectation(mean, spread, errors)
+
+    def shortfall(self, threshold: float, mean: Floats, spread: Floats) -> Floats:
+        line = self.standardised(threshold, mean, spread)
+        below = np.exp(mean + spread**2 / 2 + special.log_ndtr(line - spread))
+        shortfall: Floats = (threshold + self.shift) * special.ndtr(line) - below
+        return shortfall.clip(0)
+
+    def _forward(self, values: Floats) -> Floats:
+        return np.log(values)
+
+    def _inverse(self, values: Floats) -> Floats:
+        return np.exp(values)
+
+
+@attrs.frozen
+class Power(Transform):
+    """A power of 1 is no transformation. Odd roots, such as the cube root, take negative values."""
+
+    power: float
+
+    @property
+    def lowest(self) -> float:
+        return -math.inf if self._degree % 2 else -self.shift
+
+    def expectation(self, mean: Floats, spread: Floats, errors: Rule) -> Floats:
+        if not (degree := self._degree):
+            return super().expectation(mean, spread, errors)
+        total, reach = np.ones(len(mean)), np.ones(len(mean))
+        for order in range(1, degree + 1):  # the binomial expansion, by Horner's rule
+            reach *= spread
+            total *= mean
+            total += math.comb(degree, order) * errors.moment(order) * reach
+        total -= self.shift
+        return total
+
+    def shortfall(self, threshold: float, mean: Floats, spread: Floats) -> Floats:
+        if self._degree != 1:
+            return super().shortfall(threshold, mean, spread)
+        line = self.standardised(threshold, mean, spread)
+        density = np.exp(-(line**2) / 2) / math.sqrt(2 * math.pi)
+        shortfall: Floats = spread * (line * special.ndtr(line) + density)
+        return shortfall.clip(0)
+
+    @property
+    def _degree(self) -> int:
+        """1/power if that is whole, and otherwise 0."""
+        degree = round(1 / self.power)
+        return degree if math.isclose(degree * self.power, 1, rel_tol=1e-9) else 0
+
+    def _forward(self, values: Floats) -> Floats:
+        if self._degree % 2:
+            return np.copysign(abs(values) ** self.power, values)
+        return np.where(values < 0, np.nan, values) ** self.power
+
+    def _inverse(self, values: Floats) -> Floats:
+        if self._degree == 3:  # NumPy's general power is ten times slower
+            return values * values * values
+        return values**self._degree if self._degree else values.clip(0) ** (1 / self.power)
+
+
+@attrs.frozen
+class BoxCox(Transform):
+    """g((y/g)^λ − 1)/λ. With g the sample's geometric mean, the Jacobian is 1 for every λ."""
+
+    power: float
+    centre: float
+
+    def _forward(self, values: Floats) -> Floats:
+        scaled = np.where(values > 0, values, np.nan) / self.centre
+        transformed: Floats = self.centre * special.boxcox(scaled, self.power)
+        return transformed
+
+    def _inverse(self, values: Floats) -> Floats:
+        if not self.power:
+            logs = values / self.centre
+        else:
+            logs = np.log1p((values * (self.power / self.centre)).clip(-1)) / self.power
+        outcome: Floats = self.centre * np.exp(logs)
+        return outcome
+
+
+@attrs.frozen
+class Pair(Transform):
+    """The user's function and its inverse."""
+
+    functions: tuple[Callable[[Floats], Floats], Callable[[Floats], Floats]]
+
+    @property
+    def lowest(self) -> float:
+        return -math.inf
+
+    def _forward(self, values: Floats) -> Floats:
+        return np.asarray(self.functions[0](values), float)
+
+    def _inverse(self, values: Floats) -> Floats:
+        return np.asarray(self.functions[1](values), float)
+
+
+def as_option(value: Any) -> Any:
+    """The option `transform`, checked and in its one spelling."""
+    if value is None:
+        return None
+    if isinstance(value, str):
+        spellings = {name.replace("-", ""): name for name in _NAMES}
+        if name := spellings.get("".join(filter(str.isalpha, value.casefold()))):
+            return name
+    elif isinstance(value, numbers.Real) and not isinstance(value, bool):
+        if 0 < float(value) < math.inf:
+            return float(value)
+    elif isinstance(value, tuple | list) and len(value) == 2 and all(map(callable, value)):
+        return tuple(value)
+    raise SaeError(
+        f"transform must be None, one of {listing(_NAMES)}, a power above zero, or a pair of a "
+        f"function and its inverse, not {value!r}."
+    )
+
+
+def transform_of(option: Any, shift: float, data: UnitData) -> Transform:
+    """The transformation, checked against the outcome. Box-Cox starts at λ = 1."""
+    transform: Transform
+    if option is None:
+        return Power("outcome", 0, 1)
+    label = f"power {option:g}" if isinstance(option, float) else option
+    label = "the given function" if isinstance(option, tuple) else label
+    if option == "log":
+        transform = Log(label, shift)
+    elif option == BOX_COX:
+        transform = BoxCox(label, shift, 1, 1)
+    elif isinstance(option, tuple):
+        transform = Pair(label, shift, option)
+    else:
+        transform = Power(label, shift, _POWERS.get(option, option))
+    transformed = transform.forward(data.outcome)
+    if (outside := ~np.isfinite(transformed)).any():
+        raise _out_of_range(transform, data, outside)
+    if isinstance(transform, Pair):
+        _require_inverse(transform, data.outcome, transformed)
+    if isinstance(transform, BoxCox):
+        return attrs.evolve(transform, centre=float(np.exp(np.log(data.outcome + shift).mean())))
+    return transform
+
+
+def _out_of_range(transform: Transform, data: UnitData, outside: Mask) -> SaeError:
+    least = float(data.outcome[outside].min())
+    way_out = f"Give a shift= above {abs(least):g}, or use transform='cbrt', which takes any value."
+    return SaeError(
+        f"The outcome is outside the range of {transform.name!r} for {outside.sum()} sampled "
+        f"units, in {data.named(np.unique(data.domain[outside]))}; the least is {least:g}. "
+        + ("Correct them, or change the function." if isinstance(transform, Pair) else way_out)
+    )
+
+
+def _require_inverse(transform: Pair, outcome: Floats, transformed: Floats) -> None:
+    back, margin = transform.inverse(transformed), 1e-6 * abs(outcome).max()
+    if not np.allclose(back, outcome, rtol=0, atol=margin):
+        raise SaeError("In transform=(f, g), g must undo f, but g(f(y)) is not the outcome y.")
+    if transformed[outcome.argmax()] < transformed[outcome.argmin()]:
+        raise SaeError("In transform=(f, g), f must be increasing. Use −f and g(−t).")
