@@ -1,0 +1,67 @@
+"""Matches the neighbours to the domains of the data."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from saeframe.interfaces import AreaData, SaeError, listing, mismatches
+from saeframe.numerics import Weights
+from saeframe_spatial.graph import Graph
+from saeframe_spatial.neighbours import Neighbours
+
+_MOST_DOMAINS = 10_000
+
+
+class Alignment(NamedTuple):
+    graph: Graph
+    notes: tuple[str, ...]
+    warnings: tuple[str, ...]
+
+
+def align(neighbours: Neighbours, data: AreaData) -> Alignment:
+    """A domain that only other periods have stays on the map, as an effect that is not observed."""
+    labels = data.labels if data.all_labels is None else data.all_labels
+    count = len(labels)
+    if count > _MOST_DOMAINS:
+        raise SaeError(
+            f"The model 'spatial' has a limit of {_MOST_DOMAINS:,} domains, and there are "
+            f"{count:,}. Fit regions separately, or use 'eblup' or 'hb', which have no limit."
+        )
+    position = {label: number for number, label in enumerate(labels)}
+    if unknown := [label for label in neighbours.labels if label not in position]:
+        raise SaeError(
+            f"neighbours names domains that are not in the data: {mismatches(unknown, labels)} "
+            "Make their spelling and type agree, add them as unsampled domains with "
+            "direct(areas=...), or take them out of neighbours."
+        )
+    named = np.array([position[label] for label in neighbours.labels])
+    ends = named[neighbours.domain], named[neighbours.neighbour]
+    links = sparse.csr_array((neighbours.weight, ends), (count, count))
+    graph = Graph.of(links, np.array([position[label] for label in data.labels]))
+
+    notes, warnings = [], []
+    mentioned = np.isin(np.arange(count), named)
+    if not mentioned.all():
+        warnings.append(
+            f"neighbours never mentions {listing(labels[~mentioned])}: each is taken as an island. "
+            "To confirm an island, map it to an empty list or pair it with itself at weight 0."
+        )
+    if (islands := mentioned & (np.diff(links.indptr) == 0)).any():
+        notes.append(f"Domains without neighbours of their own: {listing(labels[islands])}.")
+    one_way = _one_way(links)
+    if one_way.nnz:
+        example = listing(zip(labels[one_way.row], labels[one_way.col], strict=True), 2)
+        remark = (
+            f"{one_way.nnz} of the {links.nnz} links run one way only, and count so: {example}."
+        )
+        # Nearest neighbours leave some links unanswered; a list of borders leaves all.
+        if one_way.nnz > links.nnz / 2:
+            warnings.append(f"{remark} If neighbours are mutual, list each pair in both orders.")
+        else:
+            notes.append(remark)
+    return Alignment(graph, tuple(notes), tuple(warnings))
+
+
+def _one_way(links: Weights) -> sparse.coo_array:
+    return sparse.coo_array(links.sign() > links.sign().T)

@@ -1,0 +1,86 @@
+"""The fitted spatial model. It keeps the map and a few vectors, and factorises again on demand."""
+
+import functools
+from collections.abc import Mapping
+
+import attrs
+import numpy as np
+from scipy import sparse
+
+from saeframe.interfaces import AreaData, Fitted
+from saeframe.numerics import Floats, Weights
+from saeframe_spatial.banded import Cholesky
+from saeframe_spatial.criteria import (
+    conditional_criteria,
+    likelihood_criteria,
+    standardised_residuals,
+)
+from saeframe_spatial.graph import Graph
+from saeframe_spatial.likelihood import Autoregression
+from saeframe_spatial.moran import moran
+from saeframe_spatial.mse import ParameterErrors, second_order_mse
+from saeframe_spatial.predictor import Diagonals, Predictor
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class SpatialFit(Fitted):
+    data: AreaData
+    graph: Graph
+    beta: Floats
+    loglik: float
+    diagonals: Diagonals
+    errors: ParameterErrors
+
+    def combination_mse(self, weights: Weights) -> Floats:
+        return combination_mse(self._predictor(self.data), self.errors, weights)
+
+    def criteria(self) -> Mapping[str, float]:
+        return self._criteria
+
+    def diagnostics(self) -> Mapping[str, float]:
+        return moran(self.graph, self.graph.regression(self.data))
+
+    def residuals(self) -> Floats:
+        return standardised_residuals(self._predictor(self.data), self.diagonals)[self.graph.node]
+
+    def simulate(self, rng: np.random.Generator) -> tuple[AreaData, Floats]:
+        graph, rho = self.graph, self.parameters["rho"]
+        innovations = np.sqrt(self.parameters["sigma2_v"]) * rng.standard_normal(len(graph))
+        # (I − ρW)⁻¹ = C⁻¹(I − ρW)′
+        effects = self._prior.solve(innovations - rho * (innovations @ graph.weights))
+        truth = self.data.covariates @ self.beta + effects[graph.node]
+        direct = truth + np.sqrt(self.data.sampling_variance) * rng.standard_normal(len(truth))
+        return attrs.evolve(self.data, estimate=direct), truth
+
+    def predict(self, data: AreaData) -> tuple[Floats, Floats]:
+        predictor, node = self._predictor(data), self.graph.node
+        estimate = predictor.estimate(self.graph.spread(data.covariates @ self.beta))
+        return estimate[node], predictor.diagonals().g1[node] * (data.sampling_variance != 0)
+
+    def _predictor(self, data: AreaData) -> Predictor:
+        sigma2, rho = self.parameters["sigma2_v"], self.parameters["rho"]
+        return Predictor(self.graph, self.graph.regression(data), sigma2, rho)
+
+    @functools.cached_property
+    def _prior(self) -> Cholesky:
+        return Autoregression(self.graph).factor(self.parameters["rho"])
+
+    @functools.cached_property
+    def _criteria(self) -> dict[str, float]:
+        predictor = self._predictor(self.data)
+        return {
+            **conditional_criteria(predictor, self.diagonals),
+            **likelihood_criteria(Autoregression(self.graph), predictor.regression),
+            "loglik": self.loglik,
+        }
+
+
+def combination_mse(predictor: Predictor, errors: ParameterErrors, weights: Weights) -> Floats:
+    """For weights on the rows of the data. A fully enumerated domain has no error."""
+    node, count = predictor.graph.node, len(predictor.graph)
+    uncertain = (predictor.regression.sampling_variance[node] != 0).astype(float)
+    placed = weights @ sparse.csr_array(
+        (uncertain, (np.arange(len(node)), node)), (len(node), count)
+    )
+    batches = (placed[part].T.toarray(order="C") for part in predictor.batches(weights.shape[0]))
+    return second_order_mse(predictor, errors, batches)

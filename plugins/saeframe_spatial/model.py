@@ -1,0 +1,125 @@
+"""The spatial empirical best linear unbiased predictor."""
+
+from collections.abc import Mapping, Sequence
+from typing import ClassVar
+
+import attrs
+import numpy as np
+from scipy import sparse
+
+from saeframe.interfaces import AreaData, Model, SaeError, Scorer, choice
+from saeframe.numerics import AreaRegression, Floats
+from saeframe_spatial.alignment import align
+from saeframe_spatial.criteria import conditional_criteria, likelihood_criteria
+from saeframe_spatial.fitted import SpatialFit, combination_mse
+from saeframe_spatial.likelihood import Autoregression, Likelihood
+from saeframe_spatial.mse import ParameterErrors
+from saeframe_spatial.neighbours import Neighbours, read_neighbours
+from saeframe_spatial.predictor import Predictor
+from saeframe_spatial.search import RHO_BOUND, maximise
+
+
+@attrs.frozen
+class Spatial(Model[AreaData]):
+    """y = Xβ + v + e with v = ρWv + u, where Var(u) = σ²ᵥI and W averages over the neighbours.
+
+    `neighbours` is a frame of pairs (domain, neighbour, optional weight), a square frame labelled
+    by domain, or a mapping from each domain to a list of its neighbours or to their weights.
+    `method` estimates σ²ᵥ and ρ: "reml" or "ml".
+    """
+
+    name: ClassVar[str] = "spatial"
+    criteria: ClassVar[tuple[str, ...]] = ("cAIC", "CV", "AIC", "BIC")
+
+    neighbours: Neighbours = attrs.field(converter=read_neighbours)
+    method: str = choice("reml", "ml", default="reml")
+
+    def fit(self, data: AreaData) -> SpatialFit:
+        graph, notes, warnings = align(self.neighbours, data)
+        predictor, likelihood = self._estimated(Autoregression(graph), data)
+        sigma2, rho, transform = predictor.sigma2, predictor.rho, predictor.regression.transform
+        errors = ParameterErrors.of(predictor, restricted=likelihood.restricted)
+        diagonals = predictor.diagonals()
+        gamma = (diagonals.g1 / predictor.regression.noise)[graph.node].clip(0, 1)
+        beta = transform @ predictor.coefficients
+        spread = np.sqrt(np.einsum("pq,pq->p", transform @ predictor.covariance, transform))
+        return SpatialFit(
+            estimate=predictor.estimate()[graph.node],
+            mse=combination_mse(predictor, errors, sparse.eye_array(len(gamma), format="csr")),
+            gamma=np.where(data.sampling_variance == 0, 1, gamma),
+            parameters={"sigma2_v": sigma2, "rho": rho},
+            coefficients=dict(zip(data.terms, zip(beta, spread, strict=True), strict=True)),
+            restricted=likelihood.restricted,
+            notes=notes,
+            warnings=warnings + _cautions(sigma2, rho, errors),
+            data=data,
+            graph=graph,
+            beta=beta,
+            loglik=likelihood.log(sigma2, rho),
+            diagonals=diagonals,
+            errors=errors,
+        )
+
+    def scorer(self, data: AreaData, criterion: str) -> Scorer:
+        """Aligns the map once, and computes neither the MSE nor the other kind of criterion."""
+        prior = Autoregression(align(self.neighbours, data).graph)
+
+        def score(columns: Sequence[int]) -> Mapping[str, float] | SaeError:
+            narrowed = data.with_columns(columns)
+            try:
+                if criterion in ("AIC", "BIC"):
+                    return likelihood_criteria(prior, _regression(prior, narrowed))
+                predictor, _ = self._estimated(prior, narrowed)
+                return conditional_criteria(predictor, predictor.diagonals())
+            except SaeError as error:
+                return error
+
+        return lambda sets: [score(columns) for columns in sets]
+
+    def refit(self, replicates: Sequence[AreaData]) -> Sequence[Floats | SaeError]:
+        """Aligns the map once, and skips the MSE."""
+        results: list[Floats | SaeError] = []
+        prior, labels = None, None
+        for data in replicates:
+            try:
+                if prior is None or data.labels is not labels:
+                    prior, labels = Autoregression(align(self.neighbours, data).graph), data.labels
+                results.append(self._estimated(prior, data)[0].estimate()[prior.graph.node])
+            except SaeError as error:
+                results.append(error)
+        return results
+
+    def _estimated(self, prior: Autoregression, data: AreaData) -> tuple[Predictor, Likelihood]:
+        likelihood = Likelihood(prior, _regression(prior, data), self.method == "reml")
+        return Predictor(prior.graph, likelihood.regression, *maximise(likelihood)), likelihood
+
+
+def _regression(prior: Autoregression, data: AreaData) -> AreaRegression:
+    sampled, needed = int(data.sampled.sum()), len(data.terms) + 2
+    if sampled < needed:
+        raise SaeError(
+            f"The model 'spatial' estimates sigma2_v and rho besides the coefficients, so it needs "
+            f"{needed} sampled domains here, and has {sampled}. Use fewer covariates, or 'eblup'."
+        )
+    return prior.graph.regression(data)
+
+
+def _cautions(sigma2: float, rho: float, errors: ParameterErrors) -> tuple[str, ...]:
+    if sigma2 == 0:
+        return (
+            "The between-domain variance is estimated at zero, so rho cannot be estimated and is "
+            "shown as 0. The estimates are the regression fit, and their MSE may be too small. "
+            "The model 'hb' avoids this.",
+        )
+    if abs(rho) == RHO_BOUND:
+        return (
+            f"rho is estimated at its bound, {rho}. The MSE takes it as known and may be too "
+            "small. The data may be too few to estimate rho, or a covariate with a spatial trend "
+            "may be missing. Compare with the model 'hb'.",
+        )
+    if errors.vague:
+        return (
+            "The data say almost nothing about rho, so the MSE is a rough one. Compare with the "
+            "model 'hb', or use mse('parametric-bootstrap').",
+        )
+    return ()

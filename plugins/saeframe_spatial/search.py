@@ -1,0 +1,129 @@
+"""The highest peak of the likelihood. A point is (log σ², artanh ρ).
+
+The likelihood often has several peaks when σ² is small, so a grid comes before Newton's method.
+"""
+
+import itertools
+from collections.abc import Callable
+
+import numpy as np
+
+from saeframe.interfaces import SaeError
+from saeframe.numerics import AreaRegression, Floats
+from saeframe_spatial.likelihood import Likelihood
+
+RHO_BOUND = 0.999
+
+_Deviance = Callable[[float, float], float]
+_Cell = tuple[int, int]
+
+_EDGE = float(np.arctanh(RHO_BOUND))
+_COLUMNS = np.array([-_EDGE, -2.2, -1.2, -0.55, 0, 0.55, 1.2, 2.2, _EDGE])
+_ROW_STEP = 1.2
+_CONTENDING = 10  # the grid is followed wherever the deviance is this close to the best
+_DIFFERENCE = 1e-3
+_LONGEST_STEP = 1.5
+_CONVERGED = 1e-9
+_MOST_STEPS = 200
+
+
+def maximise(likelihood: Likelihood) -> tuple[float, float]:
+    """σ² and ρ. At σ² = 0 the likelihood does not depend on ρ, which is then 0."""
+
+    def deviance(log_sigma2: float, stretched: float) -> float:
+        return likelihood.deviance(float(np.exp(log_sigma2)), float(np.tanh(stretched)))
+
+    regression = likelihood.regression
+    rows = log_variance_grid(regression)
+    independent = regression.log_likelihood(np.exp(rows), restricted=likelihood.restricted)
+    padded = np.pad(independent, 1, constant_values=-np.inf)
+    seeds = np.flatnonzero((independent >= padded[:-2]) & (independent > padded[2:]))
+    # A fully enumerated domain makes a spike at zero, which is no estimate if another peak exists.
+    spike = bool(np.any(regression.sampling_variance == 0))
+    if spike and seeds.any():
+        seeds = seeds[seeds > 0]
+    lowest, highest = np.array([rows[0], -_EDGE]), np.array([np.inf, _EDGE])
+    peaks = [
+        _descend(deviance, np.array([rows[row], _COLUMNS[column]]), lowest, highest)
+        for row, column in _hollows(deviance, rows, seeds.tolist())
+    ]
+    peaks = [(value, point) for value, point in peaks if point[0] > rows[0]]
+    if not peaks:
+        return 0.0, 0.0
+    value, (log_sigma2, stretched) = min(peaks, key=lambda peak: peak[0])
+    if not spike and value >= likelihood.deviance(0, 0) - _CONVERGED:
+        return 0.0, 0.0
+    rho = np.sign(stretched) * RHO_BOUND if abs(stretched) >= _EDGE else np.tanh(stretched)
+    return float(np.exp(log_sigma2)), float(rho)
+
+
+def log_variance_grid(regression: AreaRegression) -> Floats:
+    """From a σ² that is as good as zero at every ρ, to one beyond every peak."""
+    enumerated = np.any(regression.sampling_variance == 0)
+    floor = float(regression.resolution) * (1e3 if enumerated else 1e-6)
+    return np.arange(np.log(floor), np.log(30 * (regression.ceiling + floor)), _ROW_STEP)
+
+
+def _hollows(deviance: _Deviance, rows: Floats, seeds: list[int]) -> list[_Cell]:
+    """The grid's local minima with σ² above zero, found by spreading out from rows at ρ = 0."""
+    found = np.full((len(rows), len(_COLUMNS)), np.inf)
+    waiting: dict[_Cell, float] = {(row, len(_COLUMNS) // 2): -np.inf for row in seeds}
+    seen: set[_Cell] = set()
+    hollows = []
+    while waiting:
+        row, column = cell = min(waiting, key=waiting.__getitem__)
+        if waiting.pop(cell) > found.min() + _CONTENDING:
+            break
+        around = list(itertools.product(_beside(row, len(rows)), _beside(column, len(_COLUMNS))))
+        for other in around:
+            if other not in seen:
+                seen.add(other)
+                found[other] = deviance(rows[other[0]], _COLUMNS[other[1]])
+                if other != cell:
+                    waiting.setdefault(other, found[other])
+        if row and found[cell] <= min(found[other] for other in around):
+            hollows.append(cell)
+    return hollows
+
+
+def _beside(position: int, count: int) -> range:
+    return range(max(position - 1, 0), min(position + 2, count))
+
+
+def _descend(
+    deviance: _Deviance, point: Floats, lowest: Floats, highest: Floats
+) -> tuple[float, Floats]:
+    """Newton's method within bounds: the minimum, and where it lies."""
+    value = deviance(*point)
+    for _ in range(_MOST_STEPS):
+        gradient, hessian = _derivatives(deviance, point, value)
+        if not np.isfinite(hessian).all():
+            break
+        free = np.where(gradient > 0, point > lowest, point < highest)
+        curvatures, axes = np.linalg.eigh(hessian * np.outer(free, free))
+        slopes = (free * gradient) @ axes
+        # Downhill along each axis, and no further than the longest step where it is flat.
+        least = abs(slopes) / _LONGEST_STEP + 1e-7
+        step = -axes @ (slopes / np.maximum(abs(curvatures), least))
+        if -gradient @ step < _CONVERGED:
+            return value, np.clip(point + step, lowest, highest)
+        for fraction in 0.25 ** np.arange(8):
+            trial = np.clip(point + fraction * step, lowest, highest)
+            if (lower := deviance(*trial)) < value:
+                break
+        else:  # rounding hides any further gain
+            return value, point
+        value, point = lower, trial
+    raise SaeError(
+        "The estimates of sigma2_v and rho did not converge. Check the data for extremes, or use "
+        "the model 'eblup'."
+    )
+
+
+def _derivatives(deviance: _Deviance, point: Floats, value: float) -> tuple[Floats, Floats]:
+    """By central differences: exact ones would need the inverse, which is not banded."""
+    moves = _DIFFERENCE * np.array([[1, 0], [0, 1], [1, 1]])
+    up, down = (np.array([deviance(*to) for to in point + sign * moves]) for sign in (1, -1))
+    first, second, diagonal = (up + down - 2 * value) / _DIFFERENCE**2
+    mixed = (diagonal - first - second) / 2
+    return (up - down)[:2] / (2 * _DIFFERENCE), np.array([[first, mixed], [mixed, second]])
