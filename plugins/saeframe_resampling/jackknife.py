@@ -71,7 +71,8 @@ class _WithinPeriods:
 
 
 def _without(model: Model[Any], part: Part, number: int, _: object) -> Floats:
-    return _predicted(model.fit(part.data.without(part.data.sampled_domains()[number])), part.data)
+    rest = part.data.without(part.data.sampled_domains()[number])
+    return _predicted(model.fit_without_mse(rest), part.data)
 
 
 def _predicted(fitted: Any, data: Any) -> Floats:

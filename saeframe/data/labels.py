@@ -40,7 +40,7 @@ def require_matches(
     offered = labels_of(other.frame[list(names)].drop_duplicates())
     raise SaeError(
         f"{listing(names)} has labels in {table.title} that are missing from {other.title}: "
-        f"{mismatches(lacking, offered)} Make their spelling and type agree, or add the missing rows."
+        f"{mismatches(lacking, offered)} Make their spelling and type agree, or add the rows."
     )
 
 

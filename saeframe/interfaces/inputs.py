@@ -83,7 +83,8 @@ class AreaData(ModelData):
     estimate: Floats
     """NaN where the domain is unsampled."""
     sampling_variance: Floats
-    """NaN where unsampled, zero only where fully enumerated, and otherwise positive."""
+    """NaN where unsampled, zero only where fully enumerated, and otherwise positive.
+    `Model.needs_variances` can relax that."""
     n: Floats
     """Sample sizes; NaN if the user gave none."""
     covariate_errors: CovariateErrors | None = None

@@ -77,6 +77,16 @@ class Model(Method, Generic[D]):
         """Fit the model, leaving `data` as it is. Raise `SaeError` if that cannot be done."""
         raise NotImplementedError
 
+    def fit_without_mse(self, data: D) -> Fitted:
+        """The fit that searches and replicates use. Override it to skip a costly MSE."""
+        return self.fit(data)
+
+    @property
+    def needs_variances(self) -> bool:
+        """False if it can weigh a direct estimate without one, as by its sample size. A zero or
+        missing sampling variance then reaches it as NaN, where the core would refuse it."""
+        return True
+
     def variants(self) -> Sequence[Self]:
         """The configurations that a search may choose between, if options were left open."""
         return (self,)
@@ -86,18 +96,18 @@ class Model(Method, Generic[D]):
 
         def score(columns: Sequence[int]) -> Mapping[str, float] | SaeError:
             try:
-                return self.fit(data.with_columns(columns)).criteria()
+                return self.fit_without_mse(data.with_columns(columns)).criteria()
             except SaeError as error:
                 return error
 
         return lambda sets: [score(columns) for columns in sets]
 
     def refit(self, replicates: Sequence[D]) -> Sequence[Floats | SaeError]:
-        """Only the estimates, for each replicate. Override it to skip the MSE or fit in bulk."""
+        """Only the estimates, for each replicate. Override it to fit them in bulk."""
 
         def estimate(data: D) -> Floats | SaeError:
             try:
-                return self.fit(data).estimate
+                return self.fit_without_mse(data).estimate
             except SaeError as error:
                 return error
 

@@ -10,7 +10,7 @@ from saeframe.data.formulas import Code, Matrix, Terms
 from saeframe.data.rank import require_complete, require_estimable, require_finite
 from saeframe.data.table import Values, take
 from saeframe.errors import SaeError, listing
-from saeframe.interfaces import AreaData, ArmData, CovariateErrors, ModelData, PanelData
+from saeframe.interfaces import AreaData, ArmData, CovariateErrors, Model, PanelData
 from saeframe.numerics import Floats, Ints, Mask
 from saeframe.numerics.rank import condensed, dependent_columns
 from saeframe.survey.survey import MODELLED, REGULAR, Survey
@@ -27,9 +27,12 @@ class AreaInput:
     estimated: list[Hashable]
     """The variables behind `data.covariate_errors`."""
     data: AreaData
+    model: Model[Any]
 
     @classmethod
-    def of(cls, survey: Survey, needs: type[ModelData], cells: Ints, terms: Terms) -> "AreaInput":
+    def of(cls, survey: Survey, model: Model[Any], cells: Ints, terms: Terms) -> "AreaInput":
+        needs = model.needs
+
         def named(rows: Mask) -> str:
             return survey.cells.named(cells[rows])
 
@@ -59,11 +62,11 @@ class AreaInput:
             "statistic": survey.cells.roles.statistic,
             "covariate_errors": errors,
             "all_labels": survey.cells.domain_labels,
-            **_direct_fields(survey, needs, cells),
+            **_direct_fields(survey, model, cells),
             **(_panel_fields(survey) if issubclass(needs, PanelData) else {}),
         }
         assert issubclass(needs, AreaData)
-        return cls(cells, terms, table, matrix, estimated, needs(**fields))
+        return cls(cells, terms, table, matrix, estimated, needs(**fields), model)
 
     @property
     def sampled(self) -> Mask:
@@ -76,7 +79,7 @@ class AreaInput:
         require_estimable(self.matrix, self.table, self.sampled, f"sampled domains{where}")
 
     def resampled(self, survey: Survey, factors: Floats) -> AreaData:
-        fields = _direct_fields(survey, type(self.data), self.cells)
+        fields = _direct_fields(survey, self.model, self.cells)
         moved = [name for name in self.table if name in survey.regular_names]
         if moved:
             table = dict(self.table)
@@ -95,20 +98,20 @@ class AreaInput:
         return data
 
 
-def _direct_fields(survey: Survey, needs: type[ModelData], cells: Ints) -> dict[str, Any]:
+def _direct_fields(survey: Survey, model: Model[Any], cells: Ints) -> dict[str, Any]:
     arm = survey.arms[MODELLED]
     fields = {"estimate": arm.estimate[cells], "n": arm.n[cells]}
-    fields["sampling_variance"] = _usable_variance(survey, MODELLED, cells)
-    if issubclass(needs, ArmData):
+    fields["sampling_variance"] = _usable_variance(survey, MODELLED, cells, model.needs_variances)
+    if issubclass(model.needs, ArmData):
         fields["regular_estimate"] = survey.arms[REGULAR].estimate[cells]
-        fields["regular_variance"] = _usable_variance(survey, REGULAR, cells)
+        fields["regular_variance"] = _usable_variance(survey, REGULAR, cells, model.needs_variances)
     return fields
 
 
-def _usable_variance(survey: Survey, position: int, cells: Ints) -> Floats:
+def _usable_variance(survey: Survey, position: int, cells: Ints, strict: bool) -> Floats:
     arm = survey.arms[position]
     unusable = (arm.sampled & ~arm.enumerated & ~(arm.variance > 0))[cells]
-    if unusable.any():
+    if strict and unusable.any():
         arms = ", arms='both'" if position == REGULAR else ""
         raise SaeError(
             f"The sampling variance is zero or missing for {survey.cells.named(cells[unusable])}"
@@ -116,7 +119,7 @@ def _usable_variance(survey: Survey, position: int, cells: Ints) -> Floats:
             f"an estimate. Call smooth('pooled'{arms}) or smooth('gvf'{arms}) first. For a fully "
             "enumerated domain, give n= and size= instead."
         )
-    return arm.variance[cells]
+    return np.where(unusable, np.nan, arm.variance[cells])
 
 
 def _panel_fields(survey: Survey) -> dict[str, Any]:

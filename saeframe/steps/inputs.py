@@ -76,7 +76,7 @@ def period_phrase(survey: Survey, model: Model[Any], part: int) -> str:
 def bind(survey: Survey, model: Model[Any], cells: Ints, terms: Terms) -> Input:
     if is_unit_level(model):
         return UnitInput.of(survey, cells, terms)
-    return AreaInput.of(survey, model.needs, cells, terms)
+    return AreaInput.of(survey, model, cells, terms)
 
 
 def named_in_options(model: Model[Any]) -> set[str]:

@@ -20,13 +20,17 @@ SEASONS = pd.CategoricalDtype(["winter", "spring", "summer", "autumn"], ordered=
         (pd.to_datetime(["2019-07-01", "2020-07-01", "2022-07-01"]), None, [0, 1, 3]),
         (pd.to_datetime(["2019-07-01", "2020-07-01"]), "3M", [0, 4]),
         (pd.to_datetime(["2019-07-01", "2021-07-03"]), pd.DateOffset(years=1), [0, 2]),
-        (pd.to_datetime(["2024-03-25", "2024-04-01", "2024-04-15"]).tz_localize("CET"), None, [0, 1, 3]),
+        (
+            pd.to_datetime(["2024-03-25", "2024-04-01", "2024-04-15"]).tz_localize("CET"),
+            None,
+            [0, 1, 3],
+        ),
         ([datetime.date(2024, 1, 1), datetime.date(2024, 1, 15)], "7D", [0, 2]),
         (pd.PeriodIndex(["2023Q4", "2024Q1", "2024Q3"], freq="Q"), None, [0, 1, 3]),
         (pd.Categorical(["autumn", "spring", "winter"], dtype=SEASONS), None, [3, 1, 0]),
         (pd.Categorical([2000, 2001, 2003], ordered=True), None, [0, 1, 3]),
     ],
-)  # fmt: skip
+)
 def test_lags_count_real_time(periods, step, expected):
     assert lags(pd.Series(periods), step).tolist() == expected
 

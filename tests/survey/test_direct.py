@@ -58,7 +58,7 @@ def test_arms_and_periods_are_separate_designs():
         table = frame.sae.direct("y", "area", period="year", arm="mode", **DESIGN).to_frame()
     assert list(table)[:3] == ["area", "year", "mode"]
     for (year, arm), part in parts.items():
-        rows = table.query("year == @year and mode == @arm").reset_index(drop=True)
+        rows = table[(table["year"] == year) & (table["mode"] == arm)].reset_index(drop=True)
         same(rows, part.sae.direct("y", "area", **DESIGN))
 
 

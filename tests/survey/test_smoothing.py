@@ -69,7 +69,7 @@ def test_zero_and_missing_variances_point_to_smooth(frame):
         area_direct(frame).fit("eblup")
     with pytest.raises(SaeError, match="Smoothing needs sample sizes"):
         area_direct(frame).smooth()
-    with pytest.raises(SaeError, match="give direct.. size="):
+    with pytest.raises(SaeError, match=r"give direct\(\) size="):
         area_direct(frame, n="units", statistic="total").smooth()
     with pytest.raises(SaeError, match="No variance to smooth from"):
         area_direct(frame.assign(v=np.nan), n="units").smooth()

@@ -20,6 +20,7 @@ from saeframe.numerics import Ints
 
 _PLAIN = re.compile(r"(-?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?|NA|\.|)")
 _BLOCK = 1 << 18
+_LONG_CODE = 1e15
 
 
 def read(
@@ -41,8 +42,12 @@ def read(
         fractional = frame[name].dtype.kind == "f" and seen[name].marks != {"."}
         if frame[name].dtype.kind not in "if" or (fractional and usual is None):
             return None
+        if frame[name].max() >= _LONG_CODE:
+            return None
 
     texts = {name: pd.factorize(frame[name]) for name in names if name not in native}
+    if any(cells.str.contains("[\r\n]").any() for _, cells in texts.values()):
+        return None  # perhaps a quote left open
     accounted = _census(_joined([cell for row in head[: start + 1] for cell in row]), separator)
     accounted[0] += sum(max(len(row) - 1, 0) for row in head[: start + 1])
     accounted[0] += len(frame) * (len(names) - 1)

@@ -1,0 +1,66 @@
+import joblib
+import numpy as np
+import pytest
+
+from saeframe import SaeError
+from saeframe.numerics import one_by_one, run_replicates
+from tests.support import same
+
+
+def failing_every(step):
+    def replicate(number, rng):
+        if number % step == 0:
+            raise SaeError(f"replicate {number} broke")
+        return rng.random(2)
+
+    return one_by_one(replicate)
+
+
+def test_failures_are_counted_and_too_many_are_an_error():
+    run = run_replicates(failing_every(20), 100, seed=1)
+    assert (run.values.shape, run.failed) == ((95, 2), 5)
+    assert run.warnings == ("100 replicates, of which 5 failed. The first: replicate 0 broke",)
+    with pytest.raises(SaeError, match="6 of 100 replicates failed"):
+        run_replicates(failing_every(19), 100, seed=1)
+
+
+def test_a_replicate_depends_on_its_seed_and_number_alone():
+    task = one_by_one(lambda _, rng: rng.random(2))
+    long = run_replicates(task, 30, seed=1, block=7).values
+    np.testing.assert_array_equal(run_replicates(task, 10, seed=1).values, long[:10])
+    assert len(np.unique([long, run_replicates(task, 30, seed=2).values])) == 120
+
+
+def test_the_bar_shows_only_when_asked_outside_a_terminal(capsys):
+    task = one_by_one(lambda _, rng: rng.random(1))
+    run_replicates(task, 10, seed=1)
+    assert capsys.readouterr().err == ""
+    run_replicates(task, 10, seed=1, progress=True)
+    assert "/10" in capsys.readouterr().err
+
+
+@pytest.fixture(scope="module")
+def resampled(parallel_run):
+    fit = parallel_run.sae.direct().fit("hb", "regular_y")
+    return lambda **options: fit.discontinuity(
+        "regular", "bootstrap", replicates=120, seed=3, **options
+    )
+
+
+@pytest.mark.parametrize("backend", ["loky", "threading"])
+def test_workers_change_no_number(resampled, backend):
+    with joblib.parallel_config(backend=backend):
+        same(resampled(n_jobs=2), resampled(n_jobs=1), rtol=1e-12)
+
+
+def test_dask_changes_no_number(resampled):
+    distributed = pytest.importorskip("distributed")
+    cluster = distributed.LocalCluster(
+        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+    )
+    with cluster, distributed.Client(cluster) as client, distributed.get_task_stream(client) as ran:
+        with joblib.parallel_config(backend="dask"):
+            found = resampled(n_jobs=-1)
+        client.sync(client.scheduler.identity)
+    assert ran.data
+    same(found, resampled(n_jobs=1), rtol=1e-12)

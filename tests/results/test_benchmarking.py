@@ -1,0 +1,94 @@
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+from saeframe import SaeError
+from tests.support import area_direct, area_frame, same
+
+FRAME = area_frame()
+SHARE = FRAME["people"] / FRAME["people"].sum()
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return area_direct(FRAME, size="people").fit("hb", "x")
+
+
+@given(
+    seed=st.integers(0, 1000),
+    method=st.sampled_from(["lagrange", "ratio"]),
+    statistic=st.sampled_from(["mean", "total"]),
+    given_target=st.booleans(),
+)
+def test_targets_are_met_in_each_region_and_period(seed, method, statistic, given_target):
+    frame = pd.concat({year: area_frame(12, seed + year) for year in (1, 2)}, names=["year"])
+    frame = frame.reset_index(0).sort_values(["area", "year"], ignore_index=True)
+    frame.loc[:1, "y"] = np.nan
+    direct = area_direct(frame, period="year", size="people", statistic=statistic)
+    weight = (frame["people"] if statistic == "mean" else 1) * (frame["y"].notna() | given_target)
+
+    def aggregated(values):
+        keys = [frame["region"], frame["year"]]
+        sums = (weight * values).groupby(keys).sum()
+        return sums / weight.groupby(keys).sum() if statistic == "mean" else sums
+
+    target = 1.1 * aggregated(frame["y"].fillna(20)) if given_target else None
+    before = direct.fit("eblup", method="adjusted")
+    after = before.benchmark(method, target, by="region").to_frame()["estimate"]
+    assert_allclose(aggregated(after), aggregated(frame["y"]) if target is None else target, 1e-12)
+    assert (after[:2] != before.to_frame()["estimate"][:2]).all() == given_target
+
+
+def test_lagrange_and_the_three_treatments_of_the_mse(fit):
+    estimate, mse = fit.to_frame()[["estimate", "mse"]].T.to_numpy()
+    pull = SHARE * mse / (SHARE**2 @ mse)
+    shift = pull * (21 - SHARE @ estimate)
+    expected = {"bias": mse + shift**2, "keep": mse, "exact": mse - pull * SHARE * mse}
+    for treatment, values in expected.items():
+        table = fit.benchmark("lagrange", 21, mse=treatment).to_frame()
+        assert_allclose(table["estimate"], estimate + shift)
+        assert_allclose(table["mse"], values, rtol=1e-8)
+    assert fit.benchmark("lagrange", 21, mse="exact").aggregate()["se"][0] < 1e-9
+
+
+def test_a_later_mse_keeps_the_adjustment(fit):
+    same(fit.benchmark("ratio", 21).mse("design"), fit.mse("design").benchmark("ratio", 21))
+
+
+def test_targets_as_mapping_series_or_frame(fit):
+    targets = {"west": 19.0, "north": 20.0, "south": 21.0}
+    expected = fit.benchmark("ratio", targets, by="region")
+    assert expected.aggregate("region")["estimate"].round(9).tolist() == [20, 21, 19]
+    for target in (pd.Series(targets), expected.aggregate("region")):
+        same(fit.benchmark("ratio", target, by="region"), expected)
+
+
+def test_the_summary_shows_the_size_of_the_adjustments(fit):
+    target = 1.02 * fit.aggregate()["estimate"][0]
+    assert "mean adjustment 2%, largest 2%" in fit.benchmark("ratio", target).summary()
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"mse": "exact"}, "direct estimate has sampling error"),
+        ({"mse": "bais"}, "Did you mean 'bias'"),
+        ({"target": np.nan}, "a finite number"),
+        ({"target": 20, "by": "region"}, "a mapping or Series by 'region'"),
+        ({"target": {"north": 20}}, "unless by= is given"),
+        ({"target": {"north": 20, "South": 20}, "by": "region"}, "'south' .str., near 'South'"),
+        ({"by": "regio"}, "Did you mean 'region'"),
+    ],
+)
+def test_bad_benchmarks(fit, options, message):
+    with pytest.raises(SaeError, match=message):
+        fit.benchmark("lagrange", **options)
+
+
+@pytest.mark.parametrize("target", [None, 20])
+def test_means_need_sizes(target):
+    with pytest.raises(SaeError, match=r"Give direct\(\) size="):
+        area_direct(FRAME).fit("hb").benchmark("lagrange", target)
