@@ -114,8 +114,8 @@ class Power(Transform):
             reach *= spread
             total *= mean
             total += math.comb(degree, order) * errors.moment(order) * reach
-        total -= self.shift
-        return total
+        expected: Floats = total - self.shift
+        return expected
 
     def shortfall(self, threshold: float, mean: Floats, spread: Floats) -> Floats:
         if self._degree != 1:

@@ -24,19 +24,21 @@ class _Source:
 
     units: Units
     sample: Sample
-    table: Mapping[Hashable, Values]
+    table: dict[Hashable, Values]
+    """The variables of every formula so far."""
     answers: dict[Hashable, UnitMatrices] = attrs.field(factory=dict)
 
     def matrices(self, formula: str) -> UnitMatrices:
         if ("formula", formula) not in self.answers:
             matrix, table = self.units.evaluate(Terms.of(formula))
             require_estimable(matrix, table, self.units.sampled, "sampled units")
+            self.table.update(table)
             self.answers["formula", formula] = self.split(matrix.values, matrix.names)
         return self.answers["formula", formula]
 
     def column(self, name: Hashable) -> UnitMatrices:
         if ("column", name) not in self.answers:
-            values = self.units.table([name])[name]
+            values = self._own_values([name])[name]
             if isinstance(values, pd.Categorical):
                 raise SaeError(f"The column {name!r} must hold numbers.")
             self.answers["column", name] = self.split(values.astype(float), (str(name),))
@@ -45,7 +47,7 @@ class _Source:
     def groups(self, names: Sequence[Hashable]) -> UnitMatrices:
         key = ("groups", *names)
         if key not in self.answers:
-            table = self.units.table(names)
+            table = self._own_values(names)
             codes = cross(*(pd.factorize(values, sort=True)[0] for values in table.values()))
             firsts = zip(*(values[first_rows(codes)] for values in table.values()), strict=True)
             labels = tuple(", ".join(map(str, parts)) for parts in firsts)
@@ -61,10 +63,16 @@ class _Source:
         return estimated.estimate[units.chosen], estimated.variance[units.chosen]
 
     def require_unit_values(self, purpose: str) -> None:
-        self.units.require_unit_values(dict(self.table), purpose)
+        self.units.require_unit_values(self.table, purpose)
 
     def split(self, values: Floats | Ints, names: tuple[str, ...]) -> UnitMatrices:
         return UnitMatrices(values[: self.units.n], values[self.units.n :], names)
+
+    def _own_values(self, names: Sequence[Hashable]) -> dict[Hashable, Values]:
+        """Outside a formula nothing shows that a cell's mean would do."""
+        table = self.units.table(names)
+        self.units.require_unit_values(table, "The model")
+        return table
 
 
 @attrs.frozen(eq=False)
@@ -81,7 +89,7 @@ class UnitInput:
     def of(cls, survey: Survey, cells: Ints, terms: Terms) -> "UnitInput":
         units, sample = modelled_units(survey, int(survey.cells.period[cells[0]]))
         matrix, table = units.evaluate(terms)
-        source = _Source(units, sample, table)
+        source = _Source(units, sample, dict(table))
         fixed = source.split(matrix.values, matrix.names)
         if terms.formula:  # a random part often repeats the fixed one
             source.answers["formula", terms.formula.text] = fixed
