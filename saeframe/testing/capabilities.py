@@ -63,6 +63,16 @@ class CapabilityChecks(FitSuite):
                 failure = f"scorer() and criteria() disagree on {name!r}."
                 require_close(found[name], own[name], allowed, failure)
 
+    @only_if(_overrides("fit_without_mse"))
+    def check_fit_without_mse(self, example: Example) -> None:
+        model, data, fitted = self.parts(example)
+        quick, failure = model.fit_without_mse(data), "fit_without_mse() and fit() disagree on"
+        require_close(quick.estimate, fitted.estimate, self._slack(fitted), f"{failure} estimates.")
+        for name in model.criteria:
+            own = fitted.criteria()[name]
+            allowed = self.tolerance * abs(own)
+            require_close(quick.criteria().get(name, np.nan), own, allowed, f"{failure} {name!r}.")
+
     @only_if(_overrides("refit"))
     def check_refit(self, example: Example) -> None:
         model, data, fitted = self.parts(example)

@@ -64,6 +64,8 @@ class Suite:
     def parameters(self, prefix: str = "") -> list[Any]:
         """A pytest parameter for each check that applies: a function without arguments."""
         known = [name.removeprefix(_PREFIX) for name in dir(self) if name.startswith(_PREFIX)]
+        if not isinstance(self.waivers, Mapping):
+            raise SaeError("waivers must be a mapping that gives each check with its reason.")
         for name, reason in self.waivers.items():
             if name not in known:
                 raise unknown("check in waivers:", name, known)

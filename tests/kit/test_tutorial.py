@@ -1,0 +1,39 @@
+"""Follows docs/plugins.md from its own blocks, in an empty folder and a fresh environment."""
+
+import re
+import shlex
+
+from saeframe import testing
+from tests.kit.environments import ROOT
+
+PAGE = (ROOT / "docs" / "plugins.md").read_text(encoding="utf-8")
+BLOCKS = re.findall(r'^```(\w+)(?: title="(.+?)")?\n(.*?)^```', PAGE, re.MULTILINE | re.DOTALL)
+
+
+def test_the_page_gives_a_working_plugin(environment, tmp_path):
+    folder, printed = tmp_path / "plugin", {}
+    for language, title, text in BLOCKS:
+        if title:
+            (folder / title).parent.mkdir(parents=True, exist_ok=True)
+            (folder / title).write_text(text, encoding="utf-8")
+        for line in text.splitlines() if language == "sh" else ():
+            program, *arguments = shlex.split(line)
+            if program == "pip":
+                environment.install(*arguments[1:], cwd=folder)
+            else:
+                module = [] if program == "python" else ["-m", program]
+                printed[program] = environment.run(*module, *arguments, cwd=folder).stdout
+    assert re.search(r"model +moments .* ok\n", printed["saeframe"])
+    assert "estimate" in printed["python"]
+    assert re.search(r"= \d\d passed in", printed["pytest"])
+
+
+def test_the_whole_model_is_under_forty_lines():
+    (module,) = (text for _, title, text in BLOCKS if title.endswith("__init__.py"))
+    assert len(module.splitlines()) < 40
+
+
+def test_the_page_lists_every_check():
+    suites = [getattr(testing, name) for name in testing.__all__ if name.endswith("Suite")]
+    checks = {name[6:] for suite in suites for name in dir(suite) if name.startswith("check_")}
+    assert not {name for name in checks if f"`{name}`" not in PAGE}
