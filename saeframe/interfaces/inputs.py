@@ -201,7 +201,10 @@ class UnitData(ModelData):
         return self._source.direct(values, self._rows)
 
     def require_unit_values(self, purpose: str) -> None:
-        """Refuse a population whose cells hold means, which only a linear predictor can use."""
+        """Refuse a population whose cells hold means, which only a linear predictor can use.
+
+        It covers the formulas asked for so far, so call it after `matrices`.
+        """
         self._source.require_unit_values(purpose)
 
     def with_columns(self, columns: Sequence[int]) -> Self:

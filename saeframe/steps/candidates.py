@@ -113,8 +113,8 @@ def _defaults(survey: Survey, model: Model[Any]) -> tuple[list[Hashable], dict[H
     cells = survey.cells
     one_arm = not (is_unit_level(model) or issubclass(model.needs, ArmData))
     names, excluded = list(survey.regular_names) if one_arm else [], {}
-    taken = cells.roles.taken | named_in_options(model)
-    for name in (name for name in cells.column_names if name not in taken):
+    in_options = named_in_options(model) if is_unit_level(model) else ()
+    for name in (name for name in cells.column_names if name not in cells.roles.taken):
         population = cells.population.table if cells.population else None
         per_unit = is_unit_level(model) and population and name in population
         try:
@@ -127,8 +127,8 @@ def _defaults(survey: Survey, model: Model[Any]) -> tuple[list[Hashable], dict[H
                 reason = never_a_candidate(name, values, domain, cells.column_names)
         except (SaeError, TypeError) as error:  # mixed or unhashable values, or tables that differ
             reason = str(error).partition(". ")[0]
-        if reason:
-            excluded[name] = reason
+        if reason or name in in_options:
+            excluded[name] = reason or "named in the model's options"
         else:
             names.append(name)
     return names, excluded

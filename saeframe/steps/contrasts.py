@@ -87,9 +87,11 @@ def _coefficients(fitting: Fitting, given: Any) -> Floats:
             position = index.get_indexer([period])[0]
             if position < 0:
                 raise unknown("period", period, periods.tolist())
-            coefficients[position] += weight
+            coefficients[position] += weight if pd.api.types.is_number(weight) else np.nan
     else:
-        coefficients = np.asarray(given, float)
+        coefficients = np.array(
+            [w if pd.api.types.is_number(w) else np.nan for w in np.ravel(given)], float
+        )
     if coefficients.shape != periods.shape or not np.isfinite(coefficients).all():
         raise SaeError(
             "weights must map periods to finite numbers, or list one for each of "

@@ -98,18 +98,24 @@ def from_design(sample: Sample, cells: Cells) -> SamplingCorrelation | None:
     track = cross(cells.domain[pieces.row], cluster)
     if np.bincount(track).max() == 1:
         return None
-    # Each cell is scaled to unit variance, and then counts by its clusters' degrees of freedom.
-    usable = estimated.variance[:count] > 0
-    spread = np.sqrt(np.bincount(pieces.row, pieces.data**2, count)) * usable
-    freedom = (np.bincount(pieces.row, minlength=count) - 1).clip(0) * usable
-    values = pieces.data * ratio(np.sqrt(freedom), spread, 0)[pieces.row]
+    # Cells are put on one scale by their weights alone, and count by their degrees of freedom.
+    # Scaling by their own variances would shrink the correlations where clusters are few.
+    weight = estimated.weight
+    spread = np.sqrt(group_sums(weight**2, sample.group, sample.count))
+    if sample.statistic == "mean":
+        spread = ratio(spread, group_sums(weight, sample.group, sample.count), 0)
+    scaled = ratio(pieces.data, spread[pieces.row], 0)
+    freedom = (np.bincount(pieces.row, minlength=count) - 1).clip(0)
+    root, variance = np.zeros((2, len(cells.domains), len(cells.time)))
+    root[cells.domain, cells.period] = np.sqrt(freedom * (estimated.variance[:count] >= 0))
+    variance[cells.domain, cells.period] = np.bincount(pieces.row, scaled**2, count)
+    domain, period = cells.domain[pieces.row], cells.period[pieces.row]
     shape = (track.max() + 1, len(cells.time))
-    series = sparse.csr_array((values, (track, cells.period[pieces.row])), shape)
-    root = np.zeros((len(cells.domains), len(cells.time)))
-    root[cells.domain, cells.period] = np.sqrt(freedom)
+    series = sparse.csr_array((scaled * root[domain, period], (track, period)), shape)
+    squares = (root * variance).T @ root
     lag = abs(cells.time[:, None] - cells.time).ravel()
     products = group_sums((series.T @ series).toarray().ravel(), lag, 0)
-    by_lag = ratio(products, group_sums((root.T @ root).ravel(), lag, 0), 0)[1:]
+    by_lag = ratio(products, group_sums(np.sqrt(squares * squares.T).ravel(), lag, 0), 0)[1:]
     # Correlations pooled lag by lag need not fit together; shrink them just until they do.
     least = _least_eigenvalues(SamplingCorrelation(by_lag).matrices(cells.time))[0]
     return SamplingCorrelation(by_lag * min(1, 0.99 / max(1 - least, 0.5)))
@@ -123,7 +129,10 @@ def _own_block(matrix: Any, own: Ints, sampled: Ints, cells: Cells) -> Floats | 
             matrix = matrix.loc[wanted, wanted]
         elif not isinstance(matrix.index, pd.RangeIndex):
             return None
-    values = np.asarray(matrix, float)
+    try:
+        values = np.asarray(matrix, float)
+    except (TypeError, ValueError):
+        return None
     for periods in (own, sampled, np.arange(len(cells.time))):
         if values.shape == (len(periods), len(periods)):
             positions = np.searchsorted(periods, own)

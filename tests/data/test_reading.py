@@ -97,20 +97,21 @@ def test_a_missing_extra_says_what_to_install(tmp_path, monkeypatch):
 LATE = {
     "nothing": ("", True),
     "missing values": ("NA,NA,.,B 01\n", True),
-    "leading zero": ("007,a,1.5,x\n", False),
-    "thousands": ('"1,234",a,1.5,x\n', False),
+    "leading zero": ("007,a,1.5,x\n", True),
+    "thousands": ('"1,234",a,1.5,x\n', True),
+    "spaces": ("1, a ,1.5,é\n", True),
     "short row": ("1,a\n", False),
     "long row": ("1,a,2.5,x,9\n", False),
     "empty row": (",,,\n", False),
     "stray text": ("1,a,<5,x\n", False),
     "open quote": ('1,"a,2.5,x\n1,b,2.5,x\n1,c",2.5,x\n', False),
-    "long code": ("12345678901234567,a,1.5,x\n", False),
+    "long code": ("12345678901234567,a,1.5,x\n", True),
 }
 
 
 @pytest.mark.parametrize("late", LATE)
 def test_the_bulk_reader_agrees_with_the_careful_one_or_steps_aside(tmp_path, monkeypatch, late):
-    rows = "".join(f'{k % 50},"p{k % 7}, east",{k / 8},0{k % 9}\n' for k in range(12_000))
+    rows = "".join(f'{k % 50},"p{k % 7}, east",{k / 8},0{k % 9}\n' for k in range(8500))
     content = (
         f"A title\n\nid,place,y,code\n{rows}{LATE[late][0]}{rows[:230].rpartition(chr(10))[0]}"
     )

@@ -1,119 +1,116 @@
-"""Large clean files at the speed of pandas' own parser.
+"""Large regular files, through Arrow. Anything irregular is left to the careful reader."""
 
-That parser drops leading zeros and pads short rows without a word. So the separators and leading
-zeros in the bytes are counted, and unless the result accounts for all of them, the file is left
-to the careful reader.
-"""
-
-import io
 import re
-import warnings
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
 
-import numpy as np
 import pandas as pd
+import pyarrow as arrow
+from pyarrow import compute, csv
 
 from saeframe.data.reading.grid import Row, column_names, header_position
 from saeframe.data.reading.options import Options
 from saeframe.data.reading.values import Column, typed
-from saeframe.numerics import Ints
 
-_PLAIN = re.compile(r"(-?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?|NA|\.|)")
-_BLOCK = 1 << 18
-_LONG_CODE = 1e15
+_GLIMPSE = 500
+_BLANKS = ["", ".", "NA"]
+_LONG_CODE = 10**15
+
+
+class _IrregularError(Exception):
+    pass
 
 
 def read(
     content: bytes, head: Sequence[Row], separator: str, options: Options, usual: str | None
 ) -> pd.DataFrame | None:
-    """`head` has the first rows, which suggest the columns that pandas may parse as numbers."""
+    """`head` has the first rows, which suggest what each column holds."""
     start = header_position(head, options.header)
     names = column_names(head[start])
-    body = [row for row in head[start + 1 :] if row]
+    body = [row for row in head[start + 1 :][:_GLIMPSE] if row]
     if not body or any(len(row) != len(names) for row in body) or not all(head[start][1:]):
         return None
     glimpse = pd.DataFrame(body, columns=names, dtype=object)
     seen = {name: Column.of(name, glimpse[name], options) for name in names}
-    native = [name for name in names if _is_plain(seen[name], glimpse[name], options)]
-    frame = _parsed(content, start, names, native, separator)
-    if frame is None or frame.iloc[-1].replace("", np.nan).count() < min(2, len(names)):
-        return None
-    for name in native:
-        fractional = frame[name].dtype.kind == "f" and seen[name].marks != {"."}
-        if frame[name].dtype.kind not in "if" or (fractional and usual is None):
-            return None
-        if frame[name].max() >= _LONG_CODE:
-            return None
-
-    texts = {name: pd.factorize(frame[name]) for name in names if name not in native}
-    if any(cells.str.contains("[\r\n]").any() for _, cells in texts.values()):
-        return None  # perhaps a quote left open
-    accounted = _census(_joined([cell for row in head[: start + 1] for cell in row]), separator)
-    accounted[0] += sum(max(len(row) - 1, 0) for row in head[: start + 1])
-    accounted[0] += len(frame) * (len(names) - 1)
-    for codes, cells in texts.values():
-        accounted += _census_of_cells(cells.tolist(), np.bincount(codes), separator)
-    if not np.array_equal(accounted, _census(content, separator)):
-        return None
-    columns = {name: Column.of(name, frame[name], options) for name in texts}
-    if any(len(column.marks) and "." not in column.marks for column in columns.values()) and native:
-        return None  # decimal commas, beside which 1.234 may be a thousand
-    found = typed({**{name: seen[name] for name in native}, **columns}, options, usual=usual)
-    frame = frame.assign(**{name: found[name] for name in texts})
-    empty = np.logical_and.reduce([frame[name].isna().to_numpy() for name in names[:2]])
-    return None if frame[empty].isna().all(axis=1).any() else frame
-
-
-def _is_plain(column: Column, cells: pd.Series, options: Options) -> bool:
-    unquestioned = "." in column.marks and not options.missing
-    return unquestioned and all(map(_PLAIN.fullmatch, cells.unique()))
-
-
-def _parsed(
-    content: bytes, start: int, names: list[str], native: list[str], separator: str
-) -> pd.DataFrame | None:
+    mark = "," if any(column.marks == {","} for column in seen.values()) else "."
+    decimals = [n for n in names if _has_decimals(seen[n], glimpse[n], mark, usual, options)]
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # of mixed types and long rows, both caught later
-            return pd.read_csv(
-                io.BytesIO(content),
-                sep=separator,
-                skiprows=start + 1,
-                names=names,
-                index_col=False,
-                skipinitialspace=True,
-                dtype={name: str for name in names if name not in native},
-                keep_default_na=False,
-                na_values={name: ["", ".", "NA"] for name in native},
-            )
-    except ValueError:
-        return None
-
-
-def _joined(cells: list[str]) -> bytes:
-    return "\n".join(["", *cells, ""]).encode()
-
-
-def _census_of_cells(cells: list[str], counts: Ints, separator: str) -> Ints:
-    """The census of each distinct cell, times the number of rows that hold it."""
-    total = np.zeros(2, int)
-    order = np.argsort(counts, kind="stable")
-    for group in np.split(order, np.flatnonzero(np.diff(counts[order])) + 1):
-        total += counts[group[0]] * _census(_joined([cells[k] for k in group.tolist()]), separator)
-    return total
-
-
-def _census(content: bytes, separator: str) -> Ints:
-    """The number of separators, and of zeros that start a field or word and precede a digit."""
-    octets, mark = np.frombuffer(content, np.uint8), ord(separator)
-    counts = np.zeros(2, int)
-    for start in range(0, len(octets), _BLOCK):
-        block = octets[start : start + _BLOCK + 2]
-        marks = block == mark
-        counts[0] += np.count_nonzero(marks[:_BLOCK])
-        boundary = marks[:-2] | (block[:-2] <= ord('"'))
-        counts[1] += np.count_nonzero(
-            boundary & (block[1:-1] == ord("0")) & (block[2:] - ord("0") < 10)
+        table = csv.read_csv(
+            arrow.BufferReader(content),
+            csv.ReadOptions(skip_rows=start + 1, column_names=names),
+            csv.ParseOptions(delimiter=separator),
+            csv.ConvertOptions(
+                column_types={
+                    n: arrow.float64() if n in decimals else arrow.string() for n in names
+                },
+                null_values=_BLANKS,
+                decimal_point=mark,
+                check_utf8=False,
+            ),
         )
-    counts[1] += bool(re.match(rb"0\d", content))
-    return counts
+        with ThreadPoolExecutor(arrow.cpu_count()) as pool:
+            converted = pool.map(lambda name: _converted(table[name], seen[name], options), names)
+            found = dict(zip(names, converted, strict=True))
+    except (arrow.ArrowInvalid, _IrregularError):
+        return None
+    doubtful = {name: column for name, column in found.items() if isinstance(column, Column)}
+    if decimals and any(c.marks and mark not in c.marks for c in doubtful.values()):
+        return None
+    # The first rows of the other columns still count as evidence of the decimal mark.
+    settled = typed(seen | doubtful, options, usual=usual)
+    frame = pd.DataFrame(found | {name: settled[name] for name in doubtful}, copy=False)
+    sparse = frame[frame.iloc[:, -1].isna()].count(axis=1) < min(2, len(names))
+    return None if sparse.any() else frame  # such a row may be empty, or a footnote
+
+
+def _has_decimals(
+    column: Column, cells: pd.Series, mark: str, usual: str | None, options: Options
+) -> bool:
+    if options.missing or not (column.marks == {mark} or (mark == usual and column.ambiguous())):
+        return False
+    plain = re.compile(rf"-?\d+(\{mark}\d+)?([eE][-+]?\d+)?")
+    found = [cell for cell in cells if cell not in _BLANKS]
+    return all(map(plain.fullmatch, found)) and any(mark in cell for cell in found)
+
+
+def _converted(cells: Any, glimpse: Column, options: Options) -> Any:
+    """The finished values or, where the cells need a closer look, a `Column`."""
+    if cells.type == arrow.float64():
+        return cells.to_pandas()
+    if not options.missing:
+        if glimpse.marks and (integers := _integers(cells)) is not None:
+            return integers
+        if glimpse.is_text(options) and _is_tidy(cells):
+            return cells.to_pandas()
+    encoded = compute.dictionary_encode(cells).combine_chunks()
+    if _any(compute.match_substring_regex(encoded.dictionary, r'[\r\n]|^ +"')):
+        raise _IrregularError
+    distinct = encoded.dictionary.to_pylist()
+    return Column.of_distinct(glimpse.name, encoded.indices.to_numpy(), distinct, options)
+
+
+def _integers(cells: Any) -> pd.Series | None:
+    try:
+        integers = compute.cast(cells, arrow.int64()).to_pandas()
+    except arrow.ArrowInvalid:
+        return None
+    padded = compute.and_(compute.starts_with(cells, "0"), compute.not_equal(cells, "0"))
+    return None if _any(padded) or integers.max() >= _LONG_CODE else integers
+
+
+def _is_tidy(cells: Any) -> bool:
+    """Whether the text is plain, and has nothing to trim and nothing missing."""
+    for chunk in cells.chunks:
+        octets = bytes(chunk.buffers()[2] or b"")
+        if not octets.isascii() or any(mark in octets for mark in b'\r\n\t\x1a"'):
+            return False
+        edges = (compute.starts_with, compute.ends_with) if b" " in octets else ()
+        blanks = (compute.equal(chunk, blank) for blank in ("", "."))
+        if any(map(_any, [*blanks, *(edge(chunk, " ") for edge in edges)])):
+            return False
+    return True
+
+
+def _any(found: Any) -> bool:
+    return bool(compute.any(found).as_py())

@@ -2,6 +2,7 @@
 
 import codecs
 import csv
+import importlib.util
 import io
 import re
 from collections import Counter
@@ -9,7 +10,6 @@ from pathlib import Path
 
 import pandas as pd
 
-from saeframe.data.reading import bulk
 from saeframe.data.reading.grid import Row, header_position, note_totals, table_in
 from saeframe.data.reading.options import Options
 from saeframe.data.reading.values import Column, typed
@@ -34,7 +34,9 @@ def read_delimited(path: Path, options: Options) -> pd.DataFrame:
     separator = options.separator or (declared[1] if declared else _separator(head, options))
     usual = "." if separator == "," else None
     frame = None
-    if large and not declared:
+    if large and not declared and _has_arrow(content, options):
+        from saeframe.data.reading import bulk
+
         frame = bulk.read(
             content, _rows(head, separator, whole=False)[:-1], separator, options, usual
         )
@@ -45,6 +47,13 @@ def read_delimited(path: Path, options: Options) -> pd.DataFrame:
         frame = pd.DataFrame(typed(columns, options, usual=usual))
     note_totals(frame, options)
     return frame
+
+
+def _has_arrow(content: bytes, options: Options) -> bool:
+    found = importlib.util.find_spec("pyarrow") is not None
+    if not found and len(content) > 100 * _HEAD:
+        options.warnings.append("a file this large is read far faster with saeframe[io] installed.")
+    return found
 
 
 def _as_utf8(content: bytes, options: Options) -> bytes:
@@ -112,7 +121,7 @@ def _separator(head: str, options: Options) -> str:
 
     def merit(separator: str) -> tuple[bool, bool, float]:
         try:
-            rows = _rows(head, separator, whole=False)[:500]
+            rows = _rows(head[: _HEAD // 4], separator, whole=False)[:500]
         except SaeError:
             return False, False, 0
         widths = Counter(len(row) for row in rows if any(row)) or Counter([1])

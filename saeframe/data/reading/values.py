@@ -54,8 +54,12 @@ class Column:
     @classmethod
     def of(cls, name: str, cells: pd.Series, options: Options) -> "Column":
         codes, found = pd.factorize(cells, use_na_sentinel=False)
+        return cls.of_distinct(name, codes, found.tolist(), options)
+
+    @classmethod
+    def of_distinct(cls, name: str, codes: Ints, found: list[Any], options: Options) -> "Column":
         absent = _MISSING_TEXT | options.missing
-        tidied = (tidy(cell) if isinstance(cell, str) else cell for cell in found.tolist())
+        tidied = (tidy(cell) if isinstance(cell, str) else cell for cell in found)
         distinct = [None if pd.isna(cell) or _as_text(cell) in absent else cell for cell in tidied]
         column = cls(name, codes, distinct, frozenset())
         if name in options.text or (name not in options.numeric and column._is_labels()):
@@ -67,6 +71,11 @@ class Column:
     def spelt(self) -> Any:
         """The text that would have to be numbers."""
         return (c for c in self.cells if isinstance(c, str) and c.casefold() not in MISSING)
+
+    def is_text(self, options: Options) -> bool:
+        """Whether these cells make the column text, whatever else it holds."""
+        words = (t for t in self.spelt() if t.casefold() not in _TRUTH and not _DATE.fullmatch(t))
+        return self.name in options.text or (not self.marks and any(words))
 
     def ambiguous(self) -> str | None:
         """A cell, such as 1,234, whose value depends on a decimal mark that nothing settles."""
