@@ -23,7 +23,9 @@ class TimeSeriesFit(Fitted):
     def of(cls, solution: Solution) -> Self:
         data, panel, point = solution.data, solution.panel, solution.point
         scaling, root = panel.scaling, point.likelihood.coefficient_root
-        parameter_errors = ParameterErrors.of(point.likelihood, *solution.covariance_and_slopes())
+        covariance, slopes = solution.covariance_and_slopes()
+        parameter_errors = ParameterErrors.of(point.likelihood, covariance, slopes)
+        idle = solution.fixed_rho is None and not slopes[-1].any()  # no effect depends on ρ
         own, gamma = np.empty((2, *panel.sampled.shape))
         shared = panel.columns[..., :-1] @ (scaling.unit * root)
         for batch in solution.blup.filters():
@@ -41,7 +43,7 @@ class TimeSeriesFit(Fitted):
             estimate=solution.estimate(),
             mse=own[cells] * scaling.unit**2 + np.sum(errors.shared**2, axis=1),
             gamma=gamma[cells],
-            parameters={**parameters, "rho": point.rho},
+            parameters={**parameters, "rho": np.nan if idle else point.rho},
             coefficients=dict(zip(data.terms, zip(beta, spread, strict=True), strict=True)),
             restricted=solution.restricted,
             notes=tuple(_notes(solution)),
@@ -118,8 +120,8 @@ def _warnings(solution: Solution, identified: int) -> Iterator[str]:
     zero = [name for name, variance in names if variance == 0]
     if len(zero) == len(point.variances):
         yield (
-            "All variances are estimated at zero, so the estimates are the regression fit, rho "
-            "has no meaning, and the MSE may be too small. The model 'hb' avoids this."
+            "All variances are estimated at zero, so the estimates are the regression fit and "
+            "their MSE may be too small. The model 'hb' avoids this."
         )
         return
     for name in zero:

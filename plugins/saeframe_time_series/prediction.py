@@ -60,7 +60,8 @@ class Blup:
     @functools.cached_property
     def residual(self) -> Floats:
         """y − Xβ, with y as zero where unsampled: there it cancels, since W ignores it."""
-        return self.panel.columns @ np.append(-self.coefficients, 1)
+        residual: Floats = self.panel.columns @ np.append(-self.coefficients, 1)
+        return residual
 
     def moves(self) -> Floats:
         """The BLUP minus y."""

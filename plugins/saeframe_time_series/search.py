@@ -16,8 +16,9 @@ from saeframe_time_series.likelihood import Likelihood
 from saeframe_time_series.panel import Panel
 from saeframe_time_series.structures import Parameters, Structure, covariance_and_slopes
 
-_PROFILE_TOLERANCE = 1e-9  # both in units of log-likelihood
+_PROFILE_TOLERANCE = 1e-9  # all three in units of log-likelihood
 _VARIANCE_TOLERANCE = 1e-12
+_WEAK = 1.0
 _MOST_STEPS = 200
 _RIDGE = 1e-11  # settles the step where two variances cannot be told apart
 
@@ -60,7 +61,14 @@ class Search:
         points: list[Point] = []
         for value in self.structure.grid(self.panel.time) if rho is None else [rho]:
             to_beat = max((point.value for point in points), default=-np.inf)
-            points.append(self._best_variances(self._start(value, points), to_beat))
+            point = self._best_variances(self._start(value, points), to_beat)
+            # Where data are weak, a variance at zero may be a local maximum: try the reverse too.
+            zero = point.variances == 0
+            if zero.any() and not zero.all() and to_beat - _WEAK < point.value < to_beat + _WEAK:
+                sizes = self._sizes(value)
+                reverse = Parameters(value, zero * (point.variances @ sizes) / sizes)
+                point = _highest([point, self._best_variances(reverse, point.value)])
+            points.append(point)
         # Climbing on from each special case's maximum, the search cannot end below it.
         for structure, translated in self.structure.special_cases:
             if rho is None or abs(rho) < 1 or not structure.is_stationary:
@@ -99,7 +107,7 @@ class Search:
             if point is None:
                 break
             target, gain = _newton(point)
-            if gain <= max(_VARIANCE_TOLERANCE, 1e-3 * (to_beat - point.value)):
+            if gain <= max(_VARIANCE_TOLERANCE, 1e-2 * (to_beat - point.value)):
                 return point
             for share in 0.3 ** np.arange(12):
                 trial = at(share * target + (1 - share) * point.variances)
@@ -172,6 +180,7 @@ def _peak(left: Point, right: Point, best: Point) -> tuple[float, Parameters] | 
     # The cubic is only a guess, so a peak is given up only if several times its gain falls short.
     if gain < _PROFILE_TOLERANCE + noise or height + 4 * gain < best.value:
         return None
+    place = min(max(place, 0.05), 0.95)  # a steep far end would have the search creep
     variances = (1 - place) * left.variances + place * right.variances
     return height, Parameters(left.rho + place * width, variances)
 

@@ -96,7 +96,8 @@ def estimates(blup: Blup, data: PanelData) -> Floats:
     base = np.where(
         data.sampled, data.estimate, data.covariates @ scaling.transform @ scaling.start
     )
-    return base + scaling.unit * blup.moves()[data.domain, data.period]
+    moves: Floats = blup.moves()[data.domain, data.period]
+    return base + scaling.unit * moves
 
 
 def _require_fittable(data: PanelData, structure: Structure, rho: float | None) -> None:
