@@ -10,7 +10,7 @@ import numpy as np
 
 from saeframe.interfaces import ArmData, Fitted, SaeError, Scorer, choice
 from saeframe.numerics import Floats, Weights, ratio
-from saeframe_bivariate.checks import ArmModel, prior_remarks
+from saeframe_bivariate.base import ArmModel, prior_remarks
 from saeframe_bivariate.convergence import Convergence
 from saeframe_bivariate.covariance import STRUCTURES, Diagonal
 from saeframe_bivariate.posterior import ALTERNATIVE, DISCONTINUITY, REGULAR, PairPosterior

@@ -10,14 +10,8 @@ from scipy import special
 
 from saeframe.interfaces import ArmData, Fitted, SaeError
 from saeframe.numerics import AreaPosterior, AreaRegression, Floats, Weights, chunks
-from saeframe_bivariate.checks import (
-    LEAST_FREEDOM,
-    ArmModel,
-    data_scale,
-    orthonormaliser,
-    prior_remarks,
-    rank,
-)
+from saeframe_bivariate.base import LEAST_FREEDOM, ArmModel, data_scale, prior_remarks
+from saeframe_bivariate.basis import orthonormaliser, rank
 from saeframe_bivariate.predictive import PredictiveCheck
 
 _CELLS = 2000  # in the grid over log σ² that draws are taken from

@@ -10,8 +10,9 @@ import attrs
 import numpy as np
 
 from saeframe.numerics import Floats, NormalMixture, Weights, chunks
+from saeframe_bivariate.basis import outer_rows
 from saeframe_bivariate.quadrature import CACHED
-from saeframe_bivariate.regression import PairRegression, outer_rows
+from saeframe_bivariate.regression import PairRegression
 
 ALTERNATIVE, REGULAR, DISCONTINUITY = (1, 0), (0, 1), (-1, 1)
 Contrast = tuple[int, int]

@@ -13,7 +13,8 @@ import numpy as np
 
 from saeframe.interfaces import ArmData, SaeError
 from saeframe.numerics import Floats, Mask
-from saeframe_bivariate.checks import LEAST_FREEDOM, data_scale, orthonormaliser, rank
+from saeframe_bivariate.base import LEAST_FREEDOM, data_scale
+from saeframe_bivariate.basis import orthonormaliser, outer_rows, rank
 
 ARMS = ("alternative", "regular")
 
@@ -155,11 +156,6 @@ class Effects:
         left = np.sqrt(self._sigma[3] * self._reciprocal) / spread  # det P = det Σ / D
         effects[1] += self.covariance[2] * unit + left * normal[1]
         return effects
-
-
-def outer_rows(left: Floats, right: Floats) -> Floats:
-    """Each row's outer product, flattened."""
-    return (left[:, :, None] * right[:, None, :]).reshape(len(left), -1)
 
 
 def _design(data: ArmData, seen: Mask, *, equal: bool) -> tuple[tuple[str, ...], Floats, Floats]:

@@ -1,4 +1,4 @@
-"""What both models ask of their data and options."""
+"""What both models share: their options, and the scale of their priors."""
 
 from collections.abc import Sequence
 from typing import ClassVar
@@ -10,7 +10,6 @@ from saeframe.interfaces import ArmData, Model, ModelData, SaeError, positive, w
 from saeframe.numerics import Floats
 
 LEAST_FREEDOM = 3
-_COLLINEAR = 1e-7
 _TIGHT_PRIOR = 0.02
 
 
@@ -52,14 +51,3 @@ def prior_remarks(given: float | None, scale: float) -> tuple[tuple[str, ...], t
         "the outcome's units, or leave it out."
     )
     return (), (tight,) if given < _TIGHT_PRIOR * scale else ()
-
-
-def rank(rows: Floats) -> int:
-    """Of some rows of a matrix whose columns are about orthonormal."""
-    return int(np.linalg.matrix_rank(rows, tol=_COLLINEAR)) if len(rows) else 0
-
-
-def orthonormaliser(rows: Floats) -> Floats:
-    """The matrix that turns the columns of `rows` into orthonormal ones."""
-    transform: Floats = np.linalg.inv(np.linalg.qr(rows, mode="r"))
-    return transform
