@@ -35,7 +35,7 @@ def _overrides(name: str) -> Callable[[FitSuite], bool]:
 class CapabilityChecks(FitSuite):
     def parts(self, example: Example) -> tuple[Any, Any, Any]:
         """The model, its data and the fitted model."""
-        fitting = self.fit(example)._fitting
+        fitting = self.result(example)._fitting
         return fitting.model, fitting.parts[0].data, fitting.parts[0].fitted
 
     def _slack(self, fitted: Any) -> float:

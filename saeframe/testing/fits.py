@@ -33,7 +33,7 @@ class FitSuite(Suite):
         return self.fitted.direct is not None or not bounded
 
     def require_same(self, example: Example, other: Example, change: str) -> None:
-        table, changed = aligned(self.run(example), example), aligned(self.run(other), other)
+        table, changed = aligned(self.result(example), example), aligned(self.run(other), other)
         factor = other.unit / example.unit
         if self.fitted.direct is not None:  # a poverty rate, say, keeps its units as `direct` does
             factor = changed["direct"].abs().sum() / table["direct"].abs().sum()

@@ -47,7 +47,7 @@ class ModelSuite(CapabilityChecks):
 
     @only_if(lambda suite: suite.fitted.mse is not None)
     def check_mse_is_sound(self, example: Example) -> None:
-        self.require_sound_mse(aligned(self.fit(example), example), example)
+        self.require_sound_mse(aligned(self.result(example), example), example)
 
     def check_approaches_direct(self, example: Example) -> None:
         precise = example.but(spread=2.0, noise=0.01, unsampled=0, enumerated=0)
@@ -71,7 +71,8 @@ class ModelSuite(CapabilityChecks):
         require_close(exact["se"].fillna(0), exact["direct_se"], allowed, failure)
 
     def check_predicts_unsampled(self, example: Example) -> None:
-        example = example.but(spread=0.4, enumerated=0, unsampled=0)
+        # The domain effects dwarf the sampling errors, so losing a sample must cost precision.
+        example = example.but(domains=30, spread=1.0, noise=0.15, enumerated=0, unsampled=0)
         known = aligned(self.fit(example), example)
         table = aligned(self.fit(example.but(unsampled=3)), example)
         lost = ~table["in_sample"]
@@ -80,9 +81,11 @@ class ModelSuite(CapabilityChecks):
             gap <= 2 * known["direct"].std(),
             "The predictions for unsampled domains are far from what a sample would have given.",
         )
+        # An indicator such as the Gini coefficient may hardly depend on those effects.
+        least = (0.5 if self.fitted.direct else 1.5) * known["mse"][lost].mean()
         require(
-            not table["mse"][lost].mean() < 0.5 * known["mse"][lost].mean(),
-            "Unsampled domains get a much smaller MSE than they would with a sample.",
+            not table["mse"][lost].mean() < least,
+            "The MSE of unsampled domains is too small: it must count their unknown effects.",
         )
 
     @only_if(lambda suite: issubclass(suite.declared.needs, UnitData) and not suite.fitted.direct)
@@ -101,7 +104,7 @@ class ModelSuite(CapabilityChecks):
             "A fit of direct estimates for one period": example.but(kind="areas"),
         }.items():
             refuses(functools.partial(self.fit, other), what)
-        fit = self.fit(example)
+        fit = self.result(example)
         refuses(fit.aggregate, "aggregate()")
         undeclared = {
             f"mse({name!r})": functools.partial(fit.mse, name)

@@ -65,7 +65,7 @@ class MSEEstimatorSuite(FitSuite):
 
     @only_if(lambda suite: suite.run(suite.plain)._fitting.uncertainty.errors is not None)
     def check_combination_mse(self, example: Example) -> None:
-        found = self.run(example)._fitting.uncertainty
+        found = self.result(example)._fitting.uncertainty
         assert found.errors is not None
         require_consistent_errors(found.errors, found.mse, self.tolerance)
 

@@ -43,11 +43,11 @@ class SelectorSuite(Suite):
         return example.direct().select(self.configured(example, seed), **arguments)
 
     def require_same(self, example: Example, other: Example, change: str) -> None:
-        _require_same_choice(self.run(example), self.run(other), change)
+        _require_same_choice(self.result(example), self.run(other), change)
 
     def check_candidate_order(self, example: Example) -> None:
         reordered = self.run(example, candidates=_CANDIDATES[1:] + _CANDIDATES[:1])
-        _require_same_choice(self.run(example), reordered, "Reordering the candidates")
+        _require_same_choice(self.result(example), reordered, "Reordering the candidates")
 
     def check_only_candidates(self, example: Example) -> None:
         # The core itself refuses a choice that adds to the candidates or drops what is kept.

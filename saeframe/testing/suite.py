@@ -87,7 +87,7 @@ class Suite:
         ]
 
     def run_check(self, name: str) -> None:
-        """Run one check on drawn examples. They are the same from one run to the next."""
+        """Run one check on drawn examples. A fixed seed gives every check the same ones."""
         check = getattr(self, _PREFIX + name)
 
         # An example is a handful of settings, so shrinking it would cost many fits for little.
@@ -99,7 +99,7 @@ class Suite:
             report_multiple_bugs=False,
             suppress_health_check=list(hypothesis.HealthCheck),
         )
-        @hypothesis.seed(zlib.crc32(name.encode()))
+        @hypothesis.seed(zlib.crc32(self.declared.name.encode()))
         @hypothesis.given(self.strategy())
         def run(example: Example) -> None:
             check(example)
@@ -148,6 +148,13 @@ class Suite:
         """The result of a chain that ends with the method."""
         raise NotImplementedError
 
+    def result(self, example: Example) -> Any:
+        """`run(example)`, which several checks start from, computed once."""
+        results = vars(self).setdefault("_results", {})
+        if example not in results:
+            results[example] = self.run(example)
+        return results[example]
+
     def require_same(self, example: Example, other: Example, change: str) -> None:
         """Fail unless both examples give the same answer, each in its own units."""
         raise NotImplementedError
@@ -170,12 +177,12 @@ class Suite:
             self.require_same(example, other, f"A covariate times {unit:g}")
 
     def check_repeats(self, example: Example) -> None:
-        first, second = (self.run(example).to_frame() for _ in range(2))
+        first, second = self.result(example).to_frame(), self.run(example).to_frame()
         advice = "Draw every random number from a generator made from the option `seed`."
         require(first.equals(second), f"Two identical calls gave different results. {advice}")
 
     def check_pickles(self, example: Example) -> None:
-        result = self.run(example)
+        result = self.result(example)
         try:
             restored = pickle.loads(pickle.dumps(result))
         except (pickle.PickleError, AttributeError, TypeError) as error:

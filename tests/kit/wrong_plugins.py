@@ -145,10 +145,12 @@ class ZeroWhereUnsampled(Area):
         return answer(fitted, estimate=fitted.estimate * data.sampled)
 
 
-@caught_by("predicts_unsampled", "much smaller MSE")
+@caught_by("predicts_unsampled", "must count their unknown effects")
 class BoldWhereUnsampled(Area):
     def spoil(self, fitted, data):
-        return answer(fitted, mse=fitted.mse * np.where(data.sampled, 1, 0.1))
+        return answer(
+            fitted, mse=np.where(data.sampled, fitted.mse, fitted.mse[data.sampled].mean())
+        )
 
 
 @caught_by("refuses_cleanly", "without sample and population sizes must work or raise SaeError")

@@ -1,0 +1,67 @@
+"""Every bundled method goes through the suite of its interface, just by being registered."""
+
+import pytest
+
+import saeframe
+from saeframe import registry
+from saeframe.testing import conformance_checks
+
+INTERFACES = (saeframe.Model, saeframe.Selector, saeframe.MSEEstimator, saeframe.Benchmarker)
+
+
+def ring(example):
+    labels = example.labels
+    return {label: [labels[k - 1], labels[(k + 1) % len(labels)]] for k, label in enumerate(labels)}
+
+
+# For any method that has the option: what it cannot do without, or what keeps it quick.
+OPTIONS = {"neighbours": ring, "replicates": 20, "draws": 50, "chains": 2}
+
+# Configurations that take other paths than the defaults.
+VARIANTS = {
+    "eblup": [{"method": "adjusted"}, {"transform": "log"}, {"transform": "arcsin"}],
+    "hb": [{"transform": "logit"}],
+    "bivariate": [{"coefficients": "equal", "covariance": "scalar"}],
+    "dynamic": [{"method": "ml"}],
+    "nested-error": [{"transform": "log"}, {"random": "z"}],
+    "ebp": [
+        {"indicator": "poverty_rate", "threshold": lambda example: 0.45 * example.unit},
+        {"indicator": "gini", "transform": "box-cox"},
+    ],
+    "bootstrap": [{"scheme": "finite-population"}],
+}
+
+# By the label that starts a test's name: {check: reason}.
+WAIVERS = {}
+
+
+def checks_of(method, variant):
+    label = "-".join([method.name, *(v for v in variant.values() if isinstance(v, str))])
+    given = {k: v for k, v in OPTIONS.items() if k in registry.option_fields(method)} | variant
+
+    def options(example):
+        return {name: value(example) if callable(value) else value for name, value in given.items()}
+
+    return conformance_checks(
+        method, label, options=options, waivers=WAIVERS.get(label, {}), examples=2
+    )
+
+
+@pytest.mark.parametrize(
+    "check",
+    [
+        check
+        for interface in INTERFACES
+        for name, method in registry.bundled(interface).items()
+        for variant in [{}, *VARIANTS.get(name, ())]
+        for check in checks_of(method, variant)
+    ],
+)
+def test_conforms(check):
+    check()
+
+
+def test_no_bundled_plugin_escapes_by_failing_to_load():
+    own = saeframe.plugins().query("qualified.str.startswith('saeframe:')")
+    assert set(own["state"]) == {"ok"}
+    assert VARIANTS.keys() <= set(own["name"])
