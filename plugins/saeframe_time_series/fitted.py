@@ -127,7 +127,8 @@ def _warnings(solution: Solution, identified: int) -> Iterator[str]:
     for name in zero:
         yield (
             f"{name} is estimated at zero, its bound, so the fit leaves out that part of the "
-            "model and the MSE is a rougher approximation."
+            "model. If that is only because the data are weak, the MSE is rough and the intervals "
+            "may cover less than they claim."
         )
     limit = structure.limit(solution.panel.time[solution.panel.sampled.any(axis=0)])
     if solution.fixed_rho is None and abs(point.rho) == limit:

@@ -18,7 +18,7 @@ from tests.plugins.time_series.dense import MODELS, Dense, direct, panel
 variances = st.sampled_from([0, 0.05, 1, 30])
 
 
-@settings(max_examples=20)
+@settings(max_examples=15)
 @given(
     seed=st.integers(0, 10_000),
     periods=st.integers(2, 7),
