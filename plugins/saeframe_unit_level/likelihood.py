@@ -5,9 +5,9 @@ Z′Z = R′R and Z′[X y] = R′U,
 
     [X y]′V⁻¹[X y] = W + Σ U′(I + RΨR′)⁻¹U,
 
-where W is what Z leaves of [X y] within the domains. Nothing is subtracted, so a large Ψ loses no
-precision. P is V⁻¹ − V⁻¹X(X′V⁻¹X)⁻¹X′V⁻¹. A derivative by Ψ is a vector or matrix over its q²
-entries, to be applied to symmetric directions D.
+where W is what Z leaves of [X y] within the domains. It is summed in square roots, so a large Ψ
+loses no precision. P is V⁻¹ − V⁻¹X(X′V⁻¹X)⁻¹X′V⁻¹. A derivative by Ψ is a vector or matrix over its
+q² entries, to be applied to symmetric directions D.
 """
 
 import functools
@@ -28,6 +28,13 @@ def by_domain(random: Floats, domain: Ints, count: int) -> sparse.csr_array:
     return sparse.csr_array((random.ravel(), columns, np.arange(n + 1) * q), (n, count * q))
 
 
+def triangle(matrix: Floats) -> Floats:
+    """The upper triangular root of `matrix.T @ matrix`, with no negative on its diagonal."""
+    root = np.asarray(np.linalg.qr(matrix, mode="r"))
+    root *= np.copysign(1, root.diagonal())[:, None]
+    return root
+
+
 @attrs.frozen(eq=False)
 class CrossProducts:
     root: Floats
@@ -35,7 +42,7 @@ class CrossProducts:
     between: Floats
     """U: domains × q × (p + 1)."""
     within: Floats
-    """W: (p + 1) × (p + 1)."""
+    """A triangular root of W: (p + 1) × (p + 1)."""
     n: int
     restricted: bool
 
@@ -52,7 +59,7 @@ class CrossProducts:
         between = inverse @ products[:, :, q:]
         left = columns - blocks @ (inverse.swapaxes(1, 2) @ between).reshape(count * q, -1)
         root = lengths * vectors.swapaxes(1, 2)
-        return cls(root, between, left.T @ left, len(domain), restricted)
+        return cls(root, between, triangle(left), len(domain), restricted)
 
     @property
     def freedom(self) -> int:
@@ -71,7 +78,7 @@ class CrossProducts:
             inverse = np.linalg.inv(lower)
             root, between = inverse @ self.root, inverse @ self.between
         flat = between.reshape(-1, len(self.within))
-        total = np.linalg.cholesky(self.within + flat.T @ flat)
+        total = triangle(np.vstack([self.within, flat])).T
         logs = np.log(total.diagonal())
         half = np.log(lower.diagonal(0, 1, 2)).sum() + self.freedom * logs[-1]
         deviance = 2 * float(half + self.restricted * logs[:-1].sum())

@@ -7,7 +7,7 @@ import numpy as np
 
 from saeframe.interfaces import SaeError
 from saeframe.numerics import Floats
-from saeframe_unit_level.likelihood import CrossProducts, Profile
+from saeframe_unit_level.likelihood import CrossProducts, Profile, triangle
 from saeframe_unit_level.optimiser import maximise
 from saeframe_unit_level.rows import Rows
 
@@ -121,20 +121,17 @@ class Mixed:
 
 def orthonormal(matrix: Floats) -> tuple[Floats, Floats]:
     """`matrix @ basis`, with orthonormal columns, and that triangular basis."""
-    triangle = np.asarray(np.linalg.qr(matrix, mode="r"))
-    lengths = triangle.diagonal()
-    if len(lengths) < matrix.shape[1] or any(abs(lengths) <= _ROUNDING * abs(triangle).max(axis=0)):
+    root = triangle(matrix)
+    if len(matrix) <= matrix.shape[1] or any(root.diagonal() <= _ROUNDING * abs(root).max(axis=0)):
         raise SaeError("The terms are collinear in this sample. Use fewer, or merge categories.")
-    basis = np.linalg.inv(triangle * np.sign(lengths)[:, None])
+    basis = np.linalg.inv(root)
     return matrix @ basis, basis
 
 
 def _require_both_variances(products: CrossProducts) -> None:
-    within = products.within
-    values, vectors = np.linalg.eigh(within[:-1, :-1])
-    varies = values > 1e-12
-    explained = np.sum((within[-1, :-1] @ vectors[:, varies]) ** 2 / values[varies])
-    if within[-1, -1] - explained <= max(1e-12 * within[-1, -1], 1e-20):
+    axes, lengths, _ = np.linalg.svd(products.within[:, :-1], full_matrices=False)
+    varying, outcome = axes[:, lengths > 1e-6], products.within[:, -1]
+    if np.linalg.norm(outcome - varying @ (outcome @ varying)) < 1e-9:
         raise SaeError(
             "No variation is left within the domains, so the units' variance cannot be told from "
             "that between domains. Some domains need more sampled units than there are random "

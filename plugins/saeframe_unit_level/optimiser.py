@@ -5,6 +5,8 @@ eigenvalues, and moves the lower triangle Δ. That is a Cholesky factor pivoted 
 variance of zero is an ordinary minimum, which a fixed factor would approach slowly or get stuck at.
 """
 
+import operator
+
 import numpy as np
 
 from saeframe.interfaces import SaeError
@@ -12,7 +14,8 @@ from saeframe.numerics import Floats
 from saeframe_unit_level.likelihood import CrossProducts, Profile
 
 # Ψ is scaled so that 1 shrinks an average domain halfway.
-_STARTS = (0.1, 0.5, 2.0, 10.0, 100.0)
+_STARTS = (0.05, 0.5, 3.0, 100.0)
+_FEW_DOMAINS_PER_TERM = 15
 _ZERO = 1e-5
 _CONVERGED = 1e-7
 _FLAT = 1e-7
@@ -21,12 +24,14 @@ _MOST_STEPS = 300
 
 def maximise(products: CrossProducts) -> Profile:
     """The (restricted) maximum likelihood."""
-    identity = np.eye(products.root.shape[1])
-    starts = (products.at(start * identity) for start in _STARTS)
-    return descend(min(starts, key=lambda profile: profile.deviance))
+    q, deviance = products.root.shape[1], operator.attrgetter("deviance")
+    starts = [products.at(start * np.eye(q)) for start in _STARTS]
+    if products.root.any(axis=(1, 2)).sum() > _FEW_DOMAINS_PER_TERM * q:
+        return _descend(min(starts, key=deviance))
+    return min(map(_descend, starts), key=deviance)  # with few domains there can be several peaks
 
 
-def descend(profile: Profile) -> Profile:
+def _descend(profile: Profile) -> Profile:
     """The minimum of the deviance that lies downhill from `profile`."""
     products = profile.products
     for _ in range(_MOST_STEPS):
