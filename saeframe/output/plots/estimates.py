@@ -41,22 +41,24 @@ class _EstimatePlots:
 
     def intervals(self, ax: Axes = None) -> Axes:
         """Each estimate with its 95% interval, in order of size, beside any direct estimate."""
-        frame = self._frame.dropna(subset="estimate").sort_values("estimate")
-        named, rank = len(frame) <= MOST_NAMED, np.arange(len(frame))
+        frame = self._frame.dropna(subset="estimate")
+        names = row_names(frame, self._roles.keys)
+        order = frame["estimate"].groupby(names).mean().sort_values().index
+        named, rank = len(order) <= MOST_NAMED, order.get_indexer(names).astype(float)
         ax = axes(ax, self._quantity, "" if named else "Rank of the estimate")
-        entries, marks = [], points(len(frame))
-        bars = {"color": BLUE, "linewidth": 1.6 if named else 0.6, "alpha": 0.55 if named else 0.2}
-        ax.hlines(rank, frame["lower"], frame["upper"], **bars)
+        entries, marks, arms = [], points(len(frame)), list(self._by_arm(frame))
+        bars = {"linewidth": 1.6 if named else 0.6, "alpha": min(0.55, 150 / len(frame) + 0.01)}
+        for number, ((name, rows), style) in enumerate(zip(arms, styles(), strict=False)):
+            rank[rows] += 0.3 * (number - (len(arms) - 1) / 2)
+            own = frame[rows]
+            ax.hlines(rank[rows], own["lower"], own["upper"], style["color"], **bars)
+            line = ax.plot(own["estimate"], rank[rows], **style, **marks)
+            entries.append((line[0], name or "Estimate, 95% interval"))
         if "direct" in frame:
             line = ax.plot(frame["direct"], rank, marker="D", color=GREY, zorder=1, **marks)
             entries.append((line[0], "Direct"))
-        for (name, rows), style in zip(self._by_arm(frame), styles(), strict=False):
-            line = ax.plot(frame["estimate"][rows], rank[rows], **style, **marks)
-            entries.append((line[0], name or "Estimate, 95% interval"))
         if named:
-            ax.set_yticks(
-                rank, [literal(name) for name in row_names(frame, self._keys)], fontsize=8
-            )
+            ax.set_yticks(range(len(order)), [literal(name) for name in order], fontsize=8)
             ax.grid(False, axis="y")
         legend(ax, entries)
         return ax

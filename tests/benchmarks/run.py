@@ -1,0 +1,99 @@
+"""Time, peak memory and growth of each workload, beside the peers that are installed.
+
+usage: python -m tests.benchmarks.run [WORD ...], for the rows that start with one of the words
+"""
+
+import multiprocessing
+import resource
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import saeframe
+from tests.benchmarks import peers, workloads
+
+
+def median_seconds(work):
+    """After one run to warm up: of up to 15 runs, as many as fit in five seconds."""
+    work()
+    times = []
+    while len(times) < 15 and sum(times) < 5:
+        start = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - start)
+    return statistics.median(times)
+
+
+def measure(name, scale):
+    warnings.simplefilter("ignore", saeframe.SaeWarning)
+    _, chain = (workloads.WORKLOADS | workloads.LARGE)[name](scale)
+    seconds = median_seconds(lambda: chain().to_frame())
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return seconds, peak / (2**20 if sys.platform == "darwin" else 2**10)
+
+
+def beside(row):
+    name, _, run, _ = peers.PEERS[row]
+    frames, chain = workloads.WORKLOADS[name](1)
+    seconds, theirs = run(frames)
+    ours = chain().to_frame()[list(theirs)].to_numpy()
+    difference = abs(theirs.to_numpy() - ours) / np.maximum(abs(ours), np.median(abs(ours), axis=0))
+    return seconds, difference.max()
+
+
+def reading():
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "survey.csv")
+        workloads.respondents(5_000_000, 50_000).round(4).to_csv(path, index=False)
+        return [median_seconds(lambda r=r: r(path)) for r in (saeframe.read_table, pd.read_csv)]
+
+
+def importing():
+    code = "import pandas, time; t = time.time(); import saeframe; print(time.time() - t)"
+    return min(float(subprocess.check_output([sys.executable, "-c", code])) for _ in range(5))
+
+
+def alone(function, *arguments):
+    """In a new process, whose peak memory is that of this work and its inputs."""
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        return pool.apply(function, arguments)
+
+
+def main(words):
+    def wanted(name):
+        return name.startswith(tuple(words or [""]))
+
+    own, disagreements = {}, 0
+    for name in filter(wanted, workloads.WORKLOADS):
+        (own[name], peak), (longer, higher) = (alone(measure, name, scale) for scale in (1, 10))
+        growth = f"at ten times the size {longer / own[name]:.1f} times as long, {higher:.0f} MB"
+        print(f"{name}: {own[name]:.3f} s, {peak:.0f} MB; {growth}", flush=True)
+    for row, (name, peer, _, tolerance) in enumerate(peers.PEERS):
+        if name in own and not peers.installed(peer):
+            print(f"{name} in {peer}: not installed")
+        elif name in own:
+            seconds, difference = alone(beside, row)
+            disagreements += not difference <= tolerance
+            verdict = f"answers differ by {difference:.1e} at most, allowed {tolerance:.0e}"
+            print(
+                f"{name} in {peer}: {seconds:.2f} s, {seconds / own[name]:.0f} times; {verdict}",
+                flush=True,
+            )
+    for name in filter(wanted, workloads.LARGE):
+        print("{}: {:.2f} s, {:.0f} MB".format(name, *alone(measure, name, 1)), flush=True)
+    if wanted("read_table"):
+        print("read_table, 5 million rows: {:.2f} s; pandas: {:.2f} s".format(*alone(reading)))
+    if wanted("import"):
+        print(f"import saeframe after pandas: {importing():.3f} s")
+    return int(disagreements > 0)
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1:]))

@@ -1,0 +1,177 @@
+"""Simulated inputs and the chains that are timed on them. `scale` multiplies the domains."""
+
+import numpy as np
+import pandas as pd
+
+from saeframe import datasets
+
+FIVE = "x1 + x2 + x3 + x4 + x5"
+SLOPES = "C(size_class) + I(wp ** 0.125)"
+
+
+def respondents(rows, domains):
+    rng = np.random.default_rng(1)
+    cluster = np.arange(rows) // 20
+    area = rng.integers(domains, size=cluster[-1] + 1)[cluster]
+    outcome = rng.normal(size=domains)[area] + rng.normal(size=rows)
+    weight = rng.uniform(20, 200, rows)
+    return pd.DataFrame(
+        {"area": area, "stratum": cluster // 100, "psu": cluster, "w": weight, "y": outcome}
+    )
+
+
+def areas(domains):
+    rng = np.random.default_rng(2)
+    frame = pd.DataFrame(rng.normal(size=(domains, 5)), columns=FIVE.split(" + "))
+    variance = rng.uniform(0.3, 4, domains)
+    outcome = rng.normal(10 + frame.sum(axis=1), np.sqrt(1 + variance))
+    return frame.assign(area=np.arange(domains), y=outcome, v=variance)
+
+
+def panel(domains, years=14):
+    rng = np.random.default_rng(3)
+    level = [rng.normal(0, 10, domains)]
+    for _ in range(years - 1):
+        level.append(0.95 * level[-1] + rng.normal(0, 2, domains))
+    variance = np.repeat(rng.uniform(0.5, 10, domains), years)
+    area, year = np.divmod(np.arange(domains * years), years)
+    outcome = rng.normal(100 + np.ravel(level, order="F"), np.sqrt(variance))
+    return pd.DataFrame({"area": area, "year": 2000 + year, "y": outcome, "v": variance})
+
+
+def census(rows, domains, sampled):
+    rng = np.random.default_rng(4)
+    frame = pd.DataFrame({"area": rng.integers(domains, size=rows), "x1": rng.normal(size=rows)})
+    frame["x2"] = rng.random(rows)
+    sample = frame[:sampled]
+    mean = (
+        1 + 0.3 * sample["x1"] + 0.4 * sample["x2"] + rng.normal(0, 0.15, domains)[sample["area"]]
+    )
+    return {"sample": sample.assign(y=rng.lognormal(mean, 0.5)), "census": frame}
+
+
+def area_direct(frame, **options):
+    return frame.sae.direct("y", "area", variance="v", **options)
+
+
+def direct(scale, rows=200_000, domains=400):
+    frame = respondents(rows * scale, domains * scale)
+    return {"frame": frame}, lambda: frame.sae.direct(
+        "y", "area", weight="w", strata="stratum", cluster="psu"
+    )
+
+
+def eblup(scale):
+    frame = areas(3142 * scale)
+    return {"frame": frame}, lambda: area_direct(frame).fit("eblup", FIVE)
+
+
+def hb(scale, domains=3142):
+    frame = areas(domains * scale)
+    return {}, lambda: area_direct(frame).fit("hb", FIVE)
+
+
+def select(scale):
+    frame = datasets.repeated_survey(domains=418 * scale).data
+    noise = np.random.default_rng(5).normal(size=(12, len(frame)))
+    frame = frame.assign(**{f"noise{number}": column for number, column in enumerate(noise)})
+    roles = {"variance": "variance", "n": "n", "size": "inhabitants", "period": "year"}
+    return {}, lambda: frame.sae.direct("victim", "municipality", **roles).select("avrg").fit("hb")
+
+
+def bootstrap(scale):
+    frame = datasets.parallel_run(domains=25 * scale).data
+    options = {"variance": "bootstrap", "replicates": 2000, "seed": 1}
+    return {}, lambda: frame.sae.direct().fit("hb", "regular_y + benefit").discontinuity(**options)
+
+
+def bivariate(scale):
+    frame = datasets.parallel_run(domains=25 * scale).data
+    options = {"coefficients": "equal", "covariance": "full", "seed": 1}
+    return (
+        {},
+        lambda: frame.sae.direct().fit("bivariate", "property_crime", **options).discontinuity(),
+    )
+
+
+def dynamic(scale, domains=51):
+    frame = panel(domains * scale)
+    return {}, lambda: area_direct(frame, period="year").fit("dynamic", "C(year)")
+
+
+def slopes(scale):
+    copies = [datasets.retail_population(seed) for seed in range(scale)]
+    firms = pd.concat(
+        [f.assign(industry=f["industry"].astype(int) + 100_000 * k) for k, f in enumerate(copies)],
+        ignore_index=True,
+    )
+    strata = ["industry", "size_class"]
+    firms["k"] = np.cbrt(firms["turnover"]).groupby([firms[key] for key in strata]).transform("std")
+    firms["k"] = firms["k"].fillna(1)
+    shuffled = firms.sample(frac=1, random_state=1)
+    sample = shuffled[shuffled.groupby(strata).cumcount() < shuffled["stratum_n"]]
+    options = {"random": f"1 + {SLOPES}", "scale": "k", "transform": "cbrt"}
+
+    def chain():
+        totals = sample.sae.direct("turnover", "industry", statistic="total", population=firms)
+        return totals.fit("nested-error", SLOPES, **options)
+
+    return {"sample": sample, "firms": firms}, chain
+
+
+def poverty(scale, **options):
+    frames = census(2_500_000 * scale, 500 * scale, 20_000 * scale)
+    options = options or {"indicator": "poverty_rate", "threshold": 2.0}
+
+    def chain():
+        means = frames["sample"].sae.direct("y", "area", population=frames["census"])
+        return means.fit("ebp", "x1 + x2", transform="log", **options)
+
+    return frames, chain
+
+
+def search(_):
+    frame = datasets.parallel_run().data
+    noise = np.random.default_rng(6).normal(size=(3, 25))[:, pd.factorize(frame["domain"])[0]]
+    frame = frame.assign(**{f"noise{number}": column for number, column in enumerate(noise)})
+    return {}, lambda: frame.sae.direct().select("WAIC-se", model="bivariate", seed=1)
+
+
+def two_arms(_):
+    frame = areas(3000)
+    regular = frame.assign(y=np.random.default_rng(7).normal(frame["y"] + 1), v=1.0)
+    both = pd.concat({"regular": regular, "old": frame}, names=["arm"]).reset_index(0)
+    return {}, lambda: area_direct(both, arm="arm").fit("bivariate", "x1", seed=1).discontinuity()
+
+
+def intercepts(_):
+    frame = census(1_000_000, 100_000, 1_000_000)["sample"]
+    cells = frame.groupby("area", as_index=False)[["x1", "x2"]].mean().assign(units=500)
+    options = {"population": cells, "count": "units"}
+    return {}, lambda: frame.sae.direct("y", "area", **options).fit("nested-error", "x1 + x2")
+
+
+def spatial(_):
+    frame, index = areas(3000), np.arange(3000)
+    pairs = np.r_[np.c_[index, index + 1][index % 60 < 59], np.c_[index, index + 60][:-60]]
+    neighbours = pd.DataFrame(np.r_[pairs, pairs[:, ::-1]], columns=["area", "neighbour"])
+    frame["y"] += np.sin(index % 60 / 4) + np.sin(index // 60 / 4)
+    return {}, lambda: area_direct(frame).fit("spatial", FIVE, neighbours=neighbours)
+
+
+WORKLOADS = {
+    each.__name__: each
+    for each in (direct, eblup, hb, select, bootstrap, bivariate, dynamic, slopes, poverty)
+}
+LARGE = {
+    "direct: 5 million rows, 50,000 domains": lambda _: direct(1, 5_000_000, 50_000),
+    "hb: 100,000 areas": lambda _: hb(1, 100_000),
+    "WAIC-se: six variants, eight candidates": search,
+    "bivariate: 3,000 domains": two_arms,
+    "dynamic: 3,142 domains, 14 years": lambda _: dynamic(1, 3142),
+    "nested-error: 1 million rows, 100,000 domains": intercepts,
+    "ebp: Gini, 200 draws, census of 2.5 million": lambda _: poverty(
+        1, indicator="gini", draws=200, seed=1
+    ),
+    "spatial: 3,000 areas": spatial,
+}
