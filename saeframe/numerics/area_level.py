@@ -11,8 +11,9 @@ import numpy as np
 
 from saeframe.numerics.arrays import Floats, Mask, chunks
 
-# Fully enumerated domains get this share of a typical ψ, to keep their weights finite.
+# The weights take no ψ below this share of a typical one, to stay finite where it is zero.
 _NEGLIGIBLE = 1e-9
+_UNEVEN = 1e-4  # a ψ below this share of the typical one starts to cost digits
 _CACHED = 60_000  # about as many numbers as a processor's cache holds
 
 
@@ -79,6 +80,13 @@ class AreaRegression:
         spread = np.mean(deviation**2, -1, keepdims=True) + 1e-100
         typical = np.where(count > 0, np.exp(logs / np.maximum(count, 1)), spread)
         noise = np.where(sampled, np.maximum(variance, _NEGLIGIBLE * typical), np.inf)
+        if np.any(noise < _UNEVEN * typical):
+            # Turned so that the heaviest weights fall on axes of their own, and drown no others.
+            turn = np.linalg.eigh(basis.swapaxes(-1, -2) * (typical / noise)[..., None, :] @ basis)[
+                1
+            ]
+            basis, transform = basis @ turn, transform @ turn
+            start = (start[..., None, :] @ turn)[..., 0, :]
         return cls(estimate, variance, sampled, basis, transform, start, deviation, noise)
 
     @property
@@ -131,7 +139,10 @@ class AreaRegression:
         covariance = np.linalg.inv(products[..., :-1, :-1])
         shift = (covariance @ products[..., :-1, -1:])[..., 0]
         weight = 1 / (sigma2[..., None] + self.noise[..., None, :])
-        gamma = np.where(self.sampling_variance[..., None, :] == 0, 1, sigma2[..., None] * weight)
+        # What `noise` adds to a negligible ψ counts towards γ, so that the two shares sum to one.
+        added = np.where(self.sampled, self.noise - self.sampling_variance, 0)[..., None, :]
+        gamma = (sigma2[..., None] + added) * weight
+        np.copyto(gamma, 1, where=self.sampling_variance[..., None, :] == 0)
         across = self.basis.swapaxes(-1, -2)
         moved = shift @ across
         residual = (self.deviation[..., None, :] - moved) * self.sampled[..., None, :]

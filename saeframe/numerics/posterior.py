@@ -21,6 +21,7 @@ LogPrior = Callable[[Floats], Floats]
 """The log density of σ², up to a constant. None stands for the flat prior."""
 
 _LOWEST = -3.3
+_EARLIER = 1e-2  # a prior may have a pole at zero, and so needs more of the stretch towards it
 _TAIL = 24.0  # what lies this far below the peak, in log density, is left out
 _NODES, _MOST_NODES = 41, 3000
 _SMOOTH = 1e-3  # the rule's own error is below the cube of this
@@ -37,8 +38,8 @@ class AreaPosterior:
     @classmethod
     def of(cls, regression: AreaRegression, log_prior: LogPrior | None = None) -> "AreaPosterior":
         """The caller ensures that σ² has a posterior mean."""
-        scale = regression.resolution[..., None]
-        low, high = np.full(scale.shape, _LOWEST), _highest(regression, log_prior)[..., None]
+        scale, high = _extent(regression, log_prior)
+        low = np.full(scale.shape, _LOWEST)
         count = _NODES
         while count < _MOST_NODES:
             grid = low + (high - low) * np.linspace(0, 1, count)
@@ -158,10 +159,16 @@ def _nodes(grid: Floats, scale: Floats, log_prior: LogPrior | None) -> tuple[Flo
     return nodes, jacobian if log_prior is None else jacobian + log_prior(nodes)
 
 
-def _highest(regression: AreaRegression, log_prior: LogPrior | None) -> Floats:
-    top = np.log(regression.ceiling / regression.resolution).clip(0)
-    highest: Floats = top + _reach(regression.freedom, flat=log_prior is None)
-    return highest
+def _extent(regression: AreaRegression, log_prior: LogPrior | None) -> tuple[Floats, Floats]:
+    """The scale s and the highest u, which between them cover the likelihood and the prior."""
+    scale, ceiling = regression.resolution[..., None], regression.ceiling[..., None]
+    if log_prior is not None:
+        trials = scale * np.exp(np.arange(-90.0, 91))
+        peak = (log_prior(trials) + np.log(trials)).argmax(-1, keepdims=True)
+        mode = np.take_along_axis(trials, peak, -1)
+        scale, ceiling = _EARLIER * np.minimum(scale, mode), np.maximum(ceiling, mode)
+    top = np.log(ceiling / scale).clip(0)
+    return scale, top + _reach(regression.freedom, flat=log_prior is None)
 
 
 def _reach(freedom: int, *, flat: bool) -> float:
