@@ -13,6 +13,8 @@ from saeframe_time_series.panel import Panel
 from saeframe_time_series.prediction import PanelErrors, ParameterErrors, diagonals
 from saeframe_time_series.solution import Solution, estimates
 
+_MOST_ROUNDING = 1e-4  # in units of log-likelihood
+
 
 @attrs.frozen(eq=False, kw_only=True)
 class TimeSeriesFit(Fitted):
@@ -136,6 +138,11 @@ def _warnings(solution: Solution, identified: int) -> Iterator[str]:
         yield (
             f"rho is estimated at its bound of {point.rho:.4g}, so predictions for periods "
             f"without a sample are unreliable. {advice} rho=."
+        )
+    if point.likelihood.rounding > _MOST_ROUNDING:
+        yield (
+            "Domains differ by so much more than they change over time that rounding blurs the "
+            "likelihood, and the parameters are approximate. Add a covariate for their level."
         )
     if identified < solution.count:
         yield (

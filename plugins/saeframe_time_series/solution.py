@@ -96,8 +96,8 @@ def estimates(blup: Blup, data: PanelData) -> Floats:
     base = np.where(
         data.sampled, data.estimate, data.covariates @ scaling.transform @ scaling.start
     )
-    moves: Floats = blup.moves()[data.domain, data.period]
-    return base + scaling.unit * moves
+    estimate: Floats = base + scaling.unit * blup.moves()[data.domain, data.period]
+    return estimate
 
 
 def _require_fittable(data: PanelData, structure: Structure, rho: float | None) -> None:

@@ -133,6 +133,13 @@ def test_tiny_sampling_variances_keep_their_digits():
     assert_allclose(direct(frame).fit("dynamic", "x").to_frame()["mse"], frame["v"], rtol=1e-6)
 
 
+def test_a_likelihood_blurred_by_rounding_is_reported():
+    frame = panel().eval("y = y + index // 5 * 1e5")
+    with pytest.warns(SaeWarning) as caught:
+        direct(frame).fit("dynamic")
+    assert any("rounding blurs" in str(each.message) for each in caught)
+
+
 def test_memory_does_not_grow_with_domains_times_periods_squared():
     data = direct(panel(domains=150, time=range(100)))
     tracemalloc.start()
