@@ -9,6 +9,7 @@ from saeframe_fay_herriot.eblup import Eblup
 from saeframe_fay_herriot.hb import HierarchicalBayes
 from saeframe_fay_herriot.lagrange import Lagrange
 from saeframe_fay_herriot.selectors import AIC, BIC, ConditionalAIC, CrossValidation
+from saeframe_fay_herriot.ybarra_lohr import YbarraLohr
 
 __all__ = [
     "AIC",
@@ -19,12 +20,13 @@ __all__ = [
     "Eblup",
     "HierarchicalBayes",
     "Lagrange",
+    "YbarraLohr",
 ]
 
 
 @saeframe.hookimpl
 def saeframe_models() -> list[type[Model[Any]]]:
-    return [Eblup, HierarchicalBayes]
+    return [Eblup, HierarchicalBayes, YbarraLohr]
 
 
 @saeframe.hookimpl

@@ -6,9 +6,15 @@ from typing import ClassVar
 import attrs
 import numpy as np
 
-from saeframe.interfaces import AreaData, Model, choice
+from saeframe.interfaces import AreaData, choice
 from saeframe.numerics import FactorErrors, Floats, Weights
-from saeframe_fay_herriot.fitted import FayHerriotFit, regression_of
+from saeframe_fay_herriot.fitted import (
+    FayHerriotFit,
+    covariance_root,
+    regression_of,
+    weakly_determined,
+)
+from saeframe_fay_herriot.transformed import TransformableModel
 from saeframe_fay_herriot.variance import estimate_sigma2, variance_and_bias
 
 
@@ -28,11 +34,11 @@ class EblupFit(FayHerriotFit):
 
 
 @attrs.frozen
-class Eblup(Model[AreaData]):
+class Eblup(TransformableModel):
     """γy + (1 − γ)x′β with γ = σ²ᵥ/(σ²ᵥ + ψ), and the second-order MSE of its `method`.
 
     `method` estimates σ²ᵥ: "reml", "ml", "fh" (moments), or "adjusted", the likelihood times σ²ᵥ
-    of Li and Lahiri (2010), which is never zero.
+    of Li and Lahiri (2010), which is never zero. `transform` is "log", "logit" or "arcsin".
     """
 
     name: ClassVar[str] = "eblup"
@@ -40,7 +46,7 @@ class Eblup(Model[AreaData]):
 
     method: str = choice("reml", "ml", "fh", "adjusted", default="reml")
 
-    def fit(self, data: AreaData) -> EblupFit:
+    def _fit(self, data: AreaData) -> EblupFit:
         regression = regression_of(data)
         sigma2 = estimate_sigma2(regression, self.method)
         given = regression.given(np.array([sigma2]))
@@ -49,15 +55,11 @@ class Eblup(Model[AreaData]):
         g1, g3 = given.g1[0], left**2 * given.weight[0] * variance
         # Near σ² = 0 the correction for bias can exceed g1, which is never negative.
         corrected = np.maximum(g1 + g3 - bias * left**2, 0) + g3
-        shared = left[:, None] * regression.basis @ _root(covariance)
+        shared = left[:, None] * regression.basis @ covariance_root(covariance)
         errors = FactorErrors(np.where(data.sampled, corrected, sigma2), shared)
         transform = regression.transform
         spread = np.sqrt(np.einsum("pq,pq->p", transform @ covariance, transform))
         coefficients = zip(transform @ given.coefficients[0], spread, strict=True)
-        at_zero = (
-            "The between-domain variance is estimated at zero, so the estimates are the regression "
-            "fit and their MSE may be too small. The model 'hb' avoids this."
-        )
         return EblupFit(
             estimate=given.estimate[0],
             mse=errors.mse,
@@ -65,7 +67,8 @@ class Eblup(Model[AreaData]):
             parameters={"sigma2_v": sigma2},
             coefficients=dict(zip(data.terms, coefficients, strict=True)),
             restricted=self.method == "reml",
-            warnings=(at_zero,) if sigma2 == 0 else (),
+            notes=weakly_determined(sigma2, variance),
+            warnings=(_at_zero(data),) if sigma2 == 0 else (),
             data=data,
             regression=regression,
             sigma2=sigma2,
@@ -74,7 +77,12 @@ class Eblup(Model[AreaData]):
         )
 
 
-def _root(covariance: Floats) -> Floats:
-    values, vectors = np.linalg.eigh(covariance)
-    root: Floats = vectors * np.sqrt(values.clip(0))
-    return root
+def _at_zero(data: AreaData) -> str:
+    exact = data.sampling_variance == 0
+    consequence = "their MSE may be too small"
+    if exact.any():
+        consequence = f"their MSE is far too small: the fit must pass through {data.named(exact)}"
+    return (
+        "The between-domain variance is estimated at zero, so the estimates are the regression "
+        f"fit and {consequence}. The model 'hb' avoids this."
+    )

@@ -1,4 +1,4 @@
-"""What `eblup` and `hb` share: the BLUP at one value of σ², and all that follows from it."""
+"""What the models share: the BLUP at one value of σ², and all that follows from it."""
 
 import functools
 from collections.abc import Mapping
@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 
 from saeframe.interfaces import AreaData, Fitted
-from saeframe.numerics import AreaRegression, Conditional, Floats, Linearisation
+from saeframe.numerics import AreaRegression, Conditional, Floats, Linearisation, Weights
 from saeframe_fay_herriot.variance import estimate_sigma2
 
 
@@ -44,31 +44,79 @@ def likelihood_criteria(regression: AreaRegression) -> dict[str, float]:
     return {"AIC": -2 * loglik + 2 * count, "BIC": bic, "loglik": loglik}
 
 
+def weakly_determined(sigma2: float, variance: float) -> tuple[str, ...]:
+    """A note for a point estimate of σ² that is positive, but not clearly so."""
+    if not 0 < sigma2 < 2 * np.sqrt(variance):
+        return ()
+    return (
+        "The between-domain variance is within two standard errors of zero. Intervals that rest "
+        "on such an estimate can cover less than they claim; those of the model 'hb' hold better.",
+    )
+
+
+def standardised(weight: Floats, residual: Floats, leverage: Floats) -> Floats:
+    """y − Xβ over its standard deviation; NaN where unsampled, or fitted by its own coefficient."""
+    usable = (weight > 0) & (leverage < 1 - 1e-9)
+    return np.where(usable, residual * np.sqrt(weight / np.where(usable, 1 - leverage, 1)), np.nan)
+
+
+def covariance_root(covariance: Floats) -> Floats:
+    """R with RR′ = `covariance`, which may be singular, over the last two axes."""
+    values, vectors = np.linalg.eigh(covariance)
+    root: Floats = vectors * np.sqrt(values.clip(0))[..., None, :]
+    return root
+
+
+def linearise(
+    data: AreaData,
+    regression: AreaRegression,
+    *,
+    gamma: Floats,
+    weight: Floats,
+    residual: Floats,
+    coefficients: Floats,
+    inverse: Floats,
+) -> Linearisation:
+    """Equations 16, 17 and 20, weighted by w in place of γ. `inverse` is that of their T."""
+    basis, errors, gamma = regression.basis, data.covariate_errors, gamma[:, None]
+    slope = regression.transform.T @ errors.slope if errors else np.empty((*basis.shape, 0))
+    effect = coefficients @ slope
+    by_covariates = residual[:, None, None] * slope - basis[:, :, None] * effect[:, None]
+    covariance = np.zeros((len(basis), 1 + effect.shape[1], 1 + effect.shape[1]))
+    covariance[:, 0, 0] = np.nan_to_num(data.sampling_variance)
+    if errors:
+        covariance[:, 1:, 1:] = errors.covariance
+    return Linearisation(
+        own=np.hstack([gamma, (1 - gamma) * effect]),
+        loading=(1 - gamma) * basis @ inverse,
+        influence=weight[:, None, None] * np.concatenate([basis[..., None], by_covariates], -1),
+        covariance=covariance,
+    )
+
+
 @attrs.frozen(eq=False, kw_only=True)
 class FayHerriotFit(Fitted):
+    mse: Floats
     data: AreaData
     regression: AreaRegression
     sigma2: float
     given: Conditional
     """The BLUP at `sigma2`."""
 
-    def criteria(self) -> Mapping[str, float]:
-        return {**self.conditional_criteria(), **self._likelihood_criteria}
+    def combination_mse(self, weights: Weights) -> Floats:
+        raise NotImplementedError
 
-    def conditional_criteria(self) -> dict[str, float]:
+    def criteria(self) -> Mapping[str, float]:
         given = self.given
         leverage = given.weight * given.synthetic_variance
         found = conditional_criteria(
             self.data.sampling_variance, given.weight, given.residual, leverage
         )
-        return {name: float(values[0]) for name, values in found.items()}
+        return {name: float(each[0]) for name, each in found.items()} | self._likelihood_criteria
 
     def residuals(self) -> Floats:
-        weight = self.given.weight[0]
-        spread = 1 - weight * self.given.synthetic_variance[0]
-        usable = self.data.sampled & (spread > 1e-9)
-        scaled = self.given.residual[0] * np.sqrt(weight / np.where(usable, spread, 1))
-        return np.where(usable, scaled, np.nan)
+        weight, variance = self.given.weight[0], self.given.synthetic_variance[0]
+        return standardised(weight, self.given.residual[0], weight * variance)
 
     def simulate(self, rng: np.random.Generator) -> tuple[AreaData, Floats]:
         effects, errors = rng.standard_normal((2, len(self.estimate)))
@@ -84,25 +132,15 @@ class FayHerriotFit(Fitted):
         return (1 - left) * own + left * synthetic, left * self.sigma2
 
     def linearisation(self) -> Linearisation:
-        """Equations 16, 17 and 20, weighted by 1/(σ² + ψ) in place of γ."""
-        given, basis, errors = self.given, self.regression.basis, self.data.covariate_errors
-        gamma, weight, count = given.gamma[0, :, None], given.weight[0], len(basis)
-        slope = np.empty((*basis.shape, 0))
-        if errors:
-            slope = self.regression.transform.T @ errors.slope
-        effect = given.coefficients[0] @ slope
-        by_covariates = (
-            given.residual[0, :, None, None] * slope - basis[:, :, None] * effect[:, None]
-        )
-        covariance = np.zeros((count, 1 + effect.shape[1], 1 + effect.shape[1]))
-        covariance[:, 0, 0] = np.nan_to_num(self.data.sampling_variance)
-        if errors:
-            covariance[:, 1:, 1:] = errors.covariance
-        return Linearisation(
-            own=np.hstack([gamma, (1 - gamma) * effect]),
-            loading=(1 - gamma) * basis @ given.covariance[0],
-            influence=weight[:, None, None] * np.concatenate([basis[..., None], by_covariates], -1),
-            covariance=covariance,
+        given = self.given
+        return linearise(
+            self.data,
+            self.regression,
+            gamma=given.gamma[0],
+            weight=given.weight[0],
+            residual=given.residual[0],
+            coefficients=given.coefficients[0],
+            inverse=given.covariance[0],
         )
 
     @functools.cached_property

@@ -6,7 +6,7 @@ from typing import ClassVar
 import attrs
 import numpy as np
 
-from saeframe.interfaces import AreaData, Model, SaeError, Scorer
+from saeframe.interfaces import AreaData, SaeError, Scorer
 from saeframe.numerics import (
     AreaPosterior,
     AreaRegression,
@@ -16,6 +16,8 @@ from saeframe.numerics import (
     chunks,
 )
 from saeframe_fay_herriot.fitted import FayHerriotFit, conditional_criteria, regression_of
+from saeframe_fay_herriot.transformed import TransformableModel
+from saeframe_fay_herriot.transforms import TRANSFORMS
 
 _LEAST_FREEDOM = 5
 _TYPICAL_NODES = 100
@@ -37,17 +39,17 @@ class HierarchicalBayesFit(FayHerriotFit):
 
 
 @attrs.frozen
-class HierarchicalBayes(Model[AreaData]):
+class HierarchicalBayes(TransformableModel):
     """Posterior means and variances under flat priors on β and σ²ᵥ, by quadrature over σ²ᵥ.
 
     It needs five more sampled domains than coefficients, or σ²ᵥ has no posterior mean. `gamma`,
-    cAIC, CV and the design variance use that mean.
+    cAIC, CV and the design variance use that mean. `transform` is "log", "logit" or "arcsin".
     """
 
     name: ClassVar[str] = "hb"
     criteria: ClassVar[tuple[str, ...]] = ("cAIC", "CV", "AIC", "BIC", "WAIC", "WAIC_se", "DIC")
 
-    def fit(self, data: AreaData) -> HierarchicalBayesFit:
+    def _fit(self, data: AreaData) -> HierarchicalBayesFit:
         regression = regression_of(data)
         posterior = _posterior(regression)
         sigma2, domains, terms = float(posterior.sigma2), posterior.domains, posterior.coefficients
@@ -68,6 +70,8 @@ class HierarchicalBayes(Model[AreaData]):
         )
 
     def refit(self, replicates: Sequence[AreaData]) -> Sequence[Floats | SaeError]:
+        if self.transform:  # the way back needs the posterior variances too
+            return super().refit(replicates)
         estimates: list[Floats | SaeError] = []
         for part in chunks(len(replicates), _TYPICAL_NODES * len(replicates[0].estimate)):
             batch = replicates[part]
@@ -84,6 +88,8 @@ class HierarchicalBayes(Model[AreaData]):
     def scorer(self, data: AreaData, criterion: str) -> Scorer:
         if criterion not in ("cAIC", "CV"):
             return super().scorer(data, criterion)
+        if self.transform:
+            data = TRANSFORMS[self.transform].rescale(data).data
         return _SharedScorer(data)
 
 

@@ -34,8 +34,12 @@ def estimate_sigma2(regression: AreaRegression, method: str) -> float:
         brackets = [
             (ends[k], ends[k + 2]) for k in peaks if score(ends[k]) > 0 > score(ends[k + 2])
         ]
+        # Rounding can hide a peak that is next to zero.
+        if not brackets and score(ends[0]) > 0:
+            brackets = [(ends[0], high)]
+    precision = {"xtol": 1e-12 * low, "rtol": 1e-13, "maxiter": 500}
     try:
-        roots = [optimize.brentq(score, a, b, xtol=1e-12 * low, rtol=1e-13) for a, b in brackets]
+        roots = [optimize.brentq(score, a, b, **precision) for a, b in brackets]
     except (RuntimeError, ValueError) as error:
         raise SaeError(f"The estimate of sigma2_v did not converge: {error}") from error
     if method == "fh":
@@ -53,7 +57,7 @@ def variance_and_bias(given: Conditional, sigma2: float, method: str) -> tuple[f
     weight = given.weight[0]
     count, first, second = np.count_nonzero(weight), weight.sum(), weight @ weight
     if method == "fh":
-        return 2 * count / first**2, 2 * (count * second - first**2) / first**3
+        return 2 * count / first**2, 2 * (count * second / first**2 - 1) / first
     if method == "reml":
         return 2 / second, 0
     adjustment = 2 / sigma2 if method == "adjusted" else 0

@@ -1,0 +1,186 @@
+"""The area-level predictor for covariates that are themselves survey estimates."""
+
+from collections.abc import Mapping
+from typing import ClassVar
+
+import attrs
+import numpy as np
+
+from saeframe.interfaces import AreaData, Fitted, Model, SaeError
+from saeframe.numerics import Floats, Linearisation, Weights, chunks, jackknife_errors
+from saeframe_fay_herriot.fitted import (
+    conditional_criteria,
+    covariance_root,
+    linearise,
+    standardised,
+    weakly_determined,
+)
+from saeframe_fay_herriot.noisy_regression import NoisyDomains, NoisyRegression, Solutions
+
+_MOST_FAILED = 0.05
+_CACHED = 200_000
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class YbarraLohrFit(Fitted):
+    gamma: Floats
+    data: AreaData
+    noisy: NoisyRegression
+    solution: Solutions
+
+    def criteria(self) -> Mapping[str, float]:
+        weight, residual, _, leverage = self._weighted()
+        found = conditional_criteria(self.data.sampling_variance, weight, residual, leverage)
+        return {name: float(value) for name, value in found.items()}
+
+    def residuals(self) -> Floats:
+        weight, residual, _, leverage = self._weighted()
+        return standardised(weight, residual, leverage)
+
+    def simulate(self, rng: np.random.Generator) -> tuple[AreaData, Floats]:
+        """The estimated covariates stand in for the true ones, and are estimated anew."""
+        data, errors = self.data, self.data.covariate_errors
+        effects, noise = rng.standard_normal((2, len(self.estimate)))
+        synthetic = self.noisy.domains.basis @ self.solution.coefficients[0]
+        truth = synthetic + np.sqrt(self.solution.sigma2) * effects
+        covariates = data.covariates
+        if errors:
+            draws = rng.standard_normal((*errors.covariance.shape[:2], 1))
+            drawn = errors.slope @ (covariance_root(errors.covariance) @ draws)
+            covariates = covariates + drawn[..., 0]
+        direct = truth + np.sqrt(data.sampling_variance) * noise
+        return attrs.evolve(data, estimate=direct, covariates=covariates), truth
+
+    def predict(self, data: AreaData) -> tuple[Floats, Floats]:
+        domains = NoisyDomains.of(data, self.noisy.regression.transform)
+        estimate, g1, _ = domains.predict(self.solution)
+        return estimate[0], g1[0]
+
+    def linearisation(self) -> Linearisation:
+        weight, residual, inverse, _ = self._weighted()
+        return linearise(
+            self.data,
+            self.noisy.regression,
+            gamma=self.gamma,
+            weight=weight,
+            residual=residual,
+            coefficients=self.solution.coefficients[0],
+            inverse=inverse,
+        )
+
+    def _weighted(self) -> tuple[Floats, Floats, Floats, Floats]:
+        """w, y − x′β, the inverse of Σw(xx′ − C), and the leverages."""
+        domains, coefficients = self.noisy.domains, self.solution.coefficients[0]
+        weight = self.noisy.weights(self.solution)[0]
+        residual = domains.sampled * (domains.estimate - domains.basis @ coefficients)
+        products = weight @ self.noisy.corrected_products()
+        inverse = np.linalg.inv(products.reshape(len(coefficients), -1))
+        leverage = weight * np.einsum("ip,ip->i", domains.basis @ inverse, domains.basis)
+        return weight, residual, inverse, leverage
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class JackknifedFit(YbarraLohrFit):
+    replicates: Solutions
+    """Kept in place of their predictions, which would fill an array of domains × domains."""
+    corrected_g1: Floats
+
+    def combination_mse(self, weights: Weights) -> Floats:
+        count = len(self.replicates.sigma2)
+        mse: Floats = weights.power(2) @ self.corrected_g1
+        for part in chunks(count, max(weights.shape), _CACHED):
+            moved = self.noisy.domains.predict(self.replicates[part])[0] - self.estimate
+            mse += (count - 1) / count * np.square(weights @ moved.T).sum(axis=1)
+        return mse
+
+
+@attrs.frozen
+class YbarraLohr(Model[AreaData]):
+    """γy + (1 − γ)x′β with γ = (σ²ᵥ + β′Cβ)/(σ²ᵥ + β′Cβ + ψ), and its jackknife MSE.
+
+    C is the sampling covariance of a domain's covariates (Ybarra and Lohr 2008). It comes from
+    `covariate_variance` or, for the `regular_*` covariates of a parallel run, from the design.
+    """
+
+    name: ClassVar[str] = "ybarra-lohr"
+    criteria: ClassVar[tuple[str, ...]] = ("cAIC", "CV")
+
+    def fit(self, data: AreaData) -> JackknifedFit:
+        bare = self.fit_without_mse(data)
+        noisy, solution = bare.noisy, bare.solution
+        replicates, failures = _replicates(bare)
+        mse, corrected_g1 = np.empty((2, len(bare.estimate)))
+        for part in chunks(len(mse), len(replicates.sigma2), _CACHED):
+            domains = noisy.domains[part]
+            estimate, g1, _ = domains.predict(solution)
+            errors = jackknife_errors(estimate[0], g1[0], *domains.predict(replicates)[:2])
+            mse[part], corrected_g1[part] = errors.mse, errors.own
+        transform, count = noisy.regression.transform, len(replicates.sigma2)
+        moved = (replicates.coefficients - solution.coefficients) @ transform.T
+        spread = np.sqrt((count - 1) / count * np.sum(moved**2, axis=0))
+        coefficients = zip(transform @ solution.coefficients[0], spread, strict=True)
+        return JackknifedFit(
+            estimate=bare.estimate,
+            mse=mse,
+            gamma=bare.gamma,
+            parameters=bare.parameters,
+            coefficients=dict(zip(data.terms, coefficients, strict=True)),
+            notes=weakly_determined(solution.sigma2[0], (count - 1) * replicates.sigma2.var()),
+            warnings=(*_cautions(bare), *failures),
+            data=data,
+            noisy=noisy,
+            solution=solution,
+            replicates=replicates,
+            corrected_g1=corrected_g1,
+        )
+
+    def fit_without_mse(self, data: AreaData) -> YbarraLohrFit:
+        noisy = NoisyRegression.of(data)
+        if noisy.regression.freedom < 1:
+            raise SaeError("ybarra-lohr needs more sampled domains than coefficients.")
+        solution, sound = noisy.solve()
+        if not sound[0]:
+            raise SaeError(
+                "ybarra-lohr has no solution: the sampling errors of the covariates explain about "
+                "all of their variation between domains. Check those variances, leave out the "
+                "noisiest covariate, or use the model 'hb'."
+            )
+        estimate, _, left = noisy.domains.predict(solution)
+        return YbarraLohrFit(
+            estimate=estimate[0],
+            gamma=1 - left[0],
+            parameters={"sigma2_v": float(solution.sigma2[0])},
+            data=data,
+            noisy=noisy,
+            solution=solution,
+        )
+
+
+def _replicates(bare: YbarraLohrFit) -> tuple[Solutions, tuple[str, ...]]:
+    """The jackknife's solutions, and a warning if some are missing."""
+    found, sound = bare.noisy.solve_without_each(bare.solution)
+    if sound.all():
+        return found, ()
+    failed = bare.data.sampled_domains()[~sound]
+    message = (
+        f"{len(failed)} of {len(sound)} jackknife replicates failed: without any one of "
+        f"{bare.data.named(failed)} the coefficients cannot be estimated."
+    )
+    if len(failed) > _MOST_FAILED * len(sound):
+        raise SaeError(f"{message} Use fewer or less noisy covariates, or the model 'hb'.")
+    return found[sound], (f"{message} The MSE leaves them out, and may be too small.",)
+
+
+def _cautions(bare: YbarraLohrFit) -> list[str]:
+    cautions = []
+    if len(bare.data.terms) > 1 and not bare.noisy.domains.covariance.any():
+        cautions.append(
+            "No covariate has a sampling variance, so ybarra-lohr corrects nothing. Name the "
+            "variances with direct(covariate_variance=...), or use the model 'eblup' or 'hb'."
+        )
+    if bare.solution.sigma2[0] == 0:
+        cautions.append(
+            "The between-domain variance is estimated at zero, so the MSE may be too small. "
+            "The model 'hb' avoids this, and suits covariates of about equal precision."
+        )
+    return cautions
