@@ -70,7 +70,8 @@ class Cholesky:
             offset = np.arange(start, stop)[:, None] - column
             inside = (offset >= 0) & (offset <= width)
             entries = inside * self.band[inside * offset, column]
-            beside, triangle = np.hsplit(entries, [start - first])
+            reached = first + int(entries.any(axis=0).argmax())  # most rows are short of the band
+            _, beside, triangle = np.hsplit(entries, [reached - first, start - first])
             inverse = linalg.lapack.dtrtri(triangle, lower=True)[0]
-            blocks.append((slice(start, stop), slice(first, start), inverse, beside))
+            blocks.append((slice(start, stop), slice(reached, start), inverse, beside))
         return blocks

@@ -18,6 +18,11 @@ from saeframe_spatial.neighbours import Neighbours, read_neighbours
 from saeframe_spatial.predictor import Predictor
 from saeframe_spatial.search import RHO_BOUND, maximise
 
+_IMPRECISE = (
+    "sigma2_v is within two standard errors of zero. Intervals then tend to cover less than they "
+    "claim, most of all for unsampled domains."
+)
+
 
 @attrs.frozen
 class Spatial(Model[AreaData]):
@@ -50,7 +55,7 @@ class Spatial(Model[AreaData]):
             parameters={"sigma2_v": sigma2, "rho": rho},
             coefficients=dict(zip(data.terms, zip(beta, spread, strict=True), strict=True)),
             restricted=likelihood.restricted,
-            notes=notes,
+            notes=notes + ((_IMPRECISE,) if 0 < sigma2**2 < 4 * errors.covariance[0, 0] else ()),
             warnings=warnings + _cautions(sigma2, rho, errors),
             data=data,
             graph=graph,

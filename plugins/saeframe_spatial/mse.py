@@ -70,7 +70,11 @@ def _mse(predictor: Predictor, errors: ParameterErrors, combinations: Floats) ->
     # g4 grows as 1/σ² near zero. It may double the corrected g1, or bring it down to half of g1.
     g4 = g4.clip(-g1 - g3, g3 + g1 / 2)
     bias = errors.bias[0] * dots(s, left) - errors.bias[1] * sigma2 * dots(s, turned)
-    mse: Floats = np.maximum(g1 + g3 - g4 - bias, 0) + g2 + g3
+    corrected = np.maximum(g1 + g3 - g4 - bias, 0) + g2 + g3
+    # The expansion has no limit where the coefficients absorb the most informative domains, yet
+    # other parameters only move an estimate towards or away from the direct one.
+    direct = np.nan_to_num(predictor.regression.sampling_variance) @ combinations**2
+    mse: Floats = np.minimum(corrected, direct + 2 * (g1 + g2))
     return mse
 
 

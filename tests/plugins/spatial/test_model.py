@@ -144,3 +144,18 @@ def test_a_result_pickles_and_holds_no_square_array():
     packed = pickle.dumps(result)
     assert len(packed) < 8 * 400**2 / 4
     pd.testing.assert_frame_equal(pickle.loads(packed).aggregate(), result.aggregate())
+
+
+@pytest.mark.parametrize("method", ["reml", "ml"])
+def test_a_very_precise_domain_does_not_inflate_the_mse_at_zero(method):
+    frame, pairs = example(12)
+    frame["y"] = frame["x"] + 0.1 * (frame["y"] - frame["truth"])
+    frame.loc[0, "v"] = 1e-6
+    table = fit(frame, pairs, method=method).to_frame()
+    assert (table["mse"] / frame["v"]).between(0.01, 3).all()
+
+
+@pytest.mark.parametrize(("sigma2", "noted"), [(0.4, True), (8, False)])
+def test_an_imprecise_variance_is_noted(sigma2, noted):
+    summary = " ".join(str(fit(*example(sigma2=sigma2)).summary()).split())
+    assert ("within two standard errors of zero" in summary) == noted
