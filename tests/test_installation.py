@@ -33,7 +33,7 @@ def test_the_demo_runs_from_an_installed_copy(source, tmp_path):
     code = (
         "import sys, saeframe.cli as cli, saeframe; assert cli.main(['demo']) == 0;"
         "saeframe.datasets.robbery_rates(); assert set(saeframe.plugins().state) == {'ok'};"
-        "print(*(m.__file__ for n, m in sys.modules.items() if n.startswith('saeframe')), sep='\\n')"
+        "[print(m.__file__) for n, m in sys.modules.items() if n.startswith('saeframe')]"
     )
     environment = {**os.environ, "PYTHONPATH": str(target)}
     run = subprocess.run(

@@ -2,7 +2,6 @@
 
 import codecs
 import csv
-import importlib.util
 import io
 import re
 from collections import Counter
@@ -14,6 +13,7 @@ from saeframe.data.reading.grid import Row, header_position, note_totals, table_
 from saeframe.data.reading.options import Options
 from saeframe.data.reading.values import Column, typed
 from saeframe.errors import SaeError
+from saeframe.extras import MissingExtraError, optional
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -50,10 +50,13 @@ def read_delimited(path: Path, options: Options) -> pd.DataFrame:
 
 
 def _has_arrow(content: bytes, options: Options) -> bool:
-    found = importlib.util.find_spec("pyarrow") is not None
-    if not found and len(content) > 100 * _HEAD:
-        options.warnings.append("a file this large is read far faster with saeframe[io] installed.")
-    return found
+    try:
+        optional("pyarrow", "io", "Reading a file this large quickly")
+    except MissingExtraError as error:
+        if len(content) > 100 * _HEAD:
+            options.warnings.append(str(error))
+        return False
+    return True
 
 
 def _as_utf8(content: bytes, options: Options) -> bytes:
