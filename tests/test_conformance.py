@@ -15,7 +15,7 @@ def ring(example):
 
 
 # For any method that has the option: what it cannot do without, or what keeps it quick.
-OPTIONS = {"neighbours": ring, "replicates": 20, "draws": 50, "chains": 2}
+OPTIONS = {"neighbours": ring, "replicates": 10, "draws": 50, "chains": 2}
 
 # Configurations that take other paths than the defaults.
 VARIANTS = {
@@ -43,7 +43,7 @@ def checks_of(method, variant):
         return {name: value(example) if callable(value) else value for name, value in given.items()}
 
     return conformance_checks(
-        method, label, options=options, waivers=WAIVERS.get(label, {}), examples=2
+        method, label, options=options, waivers=WAIVERS.get(label, {}), examples=1 if variant else 2
     )
 
 

@@ -29,7 +29,8 @@ def unit_level(**settings: Any) -> st.SearchStrategy[Example]:
 
 def _examples(**settings: Any) -> st.SearchStrategy[Example]:
     drawn: dict[str, Any] = {
-        "seed": st.integers(0, 2**16),
+        # From small numbers, since hypothesis mixes in larger ones from whatever code is loaded.
+        "seed": st.builds(lambda high, low: 100 * high + low, *2 * [st.integers(0, 99)]),
         "domains": st.integers(16, 30),
         "unsampled": st.sampled_from([2, 0, 1]),
         "enumerated": st.sampled_from([0, 1]),
