@@ -133,8 +133,10 @@ class Power(Transform):
 
     def _forward(self, values: Floats) -> Floats:
         if self._degree % 2:
-            return np.copysign(abs(values) ** self.power, values)
-        return np.where(values < 0, np.nan, values) ** self.power
+            signed: Floats = np.copysign(abs(values) ** self.power, values)
+            return signed
+        rooted: Floats = np.where(values < 0, np.nan, values) ** self.power
+        return rooted
 
     def _inverse(self, values: Floats) -> Floats:
         if self._degree == 3:  # NumPy's general power is ten times slower

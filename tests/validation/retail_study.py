@@ -3,42 +3,45 @@
 Run it with `python -m tests.validation.retail_study`.
 """
 
+import functools
+
 import saeframe
-from saeframe.datasets.retail import retail_population
 
 LINEAR, ROOTED = "C(size_class) + wp", "C(size_class) + I(wp ** 0.125)"
+NAMES = ("GREG", "EBLUP", "transformed", "EBLUP, benchmarked", "transformed, benchmarked")
 
 
-def study(replicates=750, n_jobs=-1, benchmarked=True):
-    population = retail_population()
-    register = population.drop(columns="turnover")
+class Estimators:
+    """All five at once for each new sample, so that a benchmark does not repeat its fit."""
 
-    def direct(sample, **options):
-        return sample.sae.direct(
+    def __init__(self, population):
+        self.register = population.drop(columns="turnover")
+        self.index, self.results = None, {}
+
+    def __call__(self, name, sample):
+        if not sample.index.equals(self.index):
+            self.index, self.results = sample.index, dict(zip(NAMES, self.fit(sample), strict=True))
+        return self.results[name]
+
+    def fit(self, sample):
+        greg = sample.sae.direct(
             "turnover", "industry", strata="stratum", fpc="fpc", statistic="total",
-            population=register, **options,
+            population=self.register, calibrate=LINEAR,
         )  # fmt: skip
+        fits = [
+            greg.fit("nested-error", terms, random=f"1 + {terms}", scale_by="stratum", transform=f)
+            for terms, f in ((LINEAR, None), (ROOTED, "cbrt"))
+        ]
+        return greg, *fits, *(fit.benchmark("ratio") for fit in fits)
 
-    def greg(sample):
-        return direct(sample, calibrate=LINEAR)
 
-    def chain(start, formula, **options):
-        options |= {"random": f"1 + {formula}", "scale_by": "stratum"}
-        return lambda sample: start(sample).fit("nested-error", formula, **options)
-
-    # Only a benchmark needs the GREG estimates; the models do not use them.
-    chains = {
-        "GREG": greg,
-        "EBLUP": chain(direct, LINEAR),
-        "transformed": chain(direct, ROOTED, transform="cbrt"),
-    }
-    if benchmarked:
-        eblup, transformed = chain(greg, LINEAR), chain(greg, ROOTED, transform="cbrt")
-        chains["EBLUP, benchmarked"] = lambda sample: eblup(sample).benchmark("ratio")
-        chains["transformed, benchmarked"] = lambda sample: transformed(sample).benchmark("ratio")
+def study(replicates=750, n_jobs=-1):
+    population = saeframe.datasets.retail_population()
+    estimators = Estimators(population)
     return saeframe.simulate(
-        population, chains, y="turnover", domain="industry", strata="stratum", n="stratum_n",
-        statistic="total", replicates=replicates, seed=1, n_jobs=n_jobs,
+        population, {name: functools.partial(estimators, name) for name in NAMES},
+        y="turnover", domain="industry", strata="stratum", n="stratum_n", statistic="total",
+        replicates=replicates, seed=1, n_jobs=n_jobs,
     )  # fmt: skip
 
 
