@@ -7,10 +7,11 @@ import attrs
 import numpy as np
 
 from saeframe.interfaces import ArmData, Model, ModelData, SaeError, positive, whole_number
-from saeframe.numerics import Floats
+from saeframe.numerics import Floats, Mask
 
 LEAST_FREEDOM = 3
 _TIGHT_PRIOR = 0.02
+_FEW_DOMAINS = 100
 
 
 @attrs.frozen(kw_only=True)
@@ -51,3 +52,12 @@ def prior_remarks(given: float | None, scale: float) -> tuple[tuple[str, ...], t
         "the outcome's units, or leave it out."
     )
     return (), (tight,) if given < _TIGHT_PRIOR * scale else ()
+
+
+def few_domain_notes(both_sampled: Mask) -> tuple[str, ...]:
+    if both_sampled.sum() >= _FEW_DOMAINS:
+        return ()
+    return (
+        "So few domains say little about how much the discontinuities vary. Their intervals tend "
+        "to be too wide if they vary little, and a little too narrow if they vary much.",
+    )

@@ -10,7 +10,7 @@ import numpy as np
 
 from saeframe.interfaces import ArmData, Fitted, SaeError, Scorer, choice
 from saeframe.numerics import Floats, Weights, ratio
-from saeframe_bivariate.base import ArmModel, prior_remarks
+from saeframe_bivariate.base import ArmModel, few_domain_notes, prior_remarks
 from saeframe_bivariate.convergence import Convergence
 from saeframe_bivariate.covariance import STRUCTURES, Diagonal
 from saeframe_bivariate.posterior import ALTERNATIVE, DISCONTINUITY, REGULAR, PairPosterior
@@ -124,6 +124,7 @@ class Bivariate(ArmModel):
         terms = posterior.coefficients
         coefficients = zip(terms.mean, np.sqrt(terms.variance), strict=True)
         notes, warnings = prior_remarks(self.prior_scale, regression.scale)
+        notes += few_domain_notes(regression.sampled[0] & regression.sampled[1])
         variant = (
             f"The arms have {self.coefficients or 'unequal'} coefficients and a "
             f"{self.covariance or 'full'} covariance."

@@ -10,7 +10,13 @@ from scipy import special
 
 from saeframe.interfaces import ArmData, Fitted, SaeError
 from saeframe.numerics import AreaPosterior, AreaRegression, Floats, Weights, chunks
-from saeframe_bivariate.base import LEAST_FREEDOM, ArmModel, data_scale, prior_remarks
+from saeframe_bivariate.base import (
+    LEAST_FREEDOM,
+    ArmModel,
+    data_scale,
+    few_domain_notes,
+    prior_remarks,
+)
 from saeframe_bivariate.basis import orthonormaliser, rank
 from saeframe_bivariate.predictive import PredictiveCheck
 
@@ -110,7 +116,7 @@ class Difference(ArmModel):
             gamma=np.nan_to_num(sigma2 / (sigma2 + variance)),
             parameters={"sigma2_v": sigma2},
             coefficients=dict(zip(data.terms, coefficients, strict=True)),
-            notes=notes,
+            notes=notes + few_domain_notes(regression.sampled),
             warnings=warnings,
             data=data,
             posterior=posterior,

@@ -39,19 +39,20 @@ def parallel_run(rng, domains, deviations, correlation, size=1 / 3):
     return frame.sae.direct(), truth
 
 
-def fit(model, direct, rng):
-    """With 320 draws, whose Monte Carlo error adds about 0.1% to the squared error."""
-    return direct.fit(model, "x", draws=40, seed=int(rng.integers(2**32)))
+def fit(model, direct, rng, domains=25):
+    """With few draws, whose Monte Carlo error adds well under 1% to the squared error."""
+    chains = 8 if domains <= 25 else 2
+    return direct.fit(model, "x", chains=chains, draws=40, seed=int(rng.integers(2**32)))
 
 
 def _discontinuities(model, domains, spread, rng):
     direct, truth = parallel_run(rng, domains, (spread, spread), CORRELATION)
-    return fit(model, direct, rng).discontinuity().to_frame(), truth[1] - truth[0]
+    return fit(model, direct, rng, domains).discontinuity().to_frame(), truth[1] - truth[0]
 
 
 def _arms(domains, spread, rng):
     direct, truth = parallel_run(rng, domains, (spread, spread), CORRELATION)
-    return fit("bivariate", direct, rng).to_frame(), truth.T.ravel()
+    return fit("bivariate", direct, rng, domains).to_frame(), truth.T.ravel()
 
 
 _RUNS = {

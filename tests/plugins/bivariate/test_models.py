@@ -193,3 +193,10 @@ def test_an_unknown_reference_is_refused(model):
 def test_bad_options_are_named(option):
     with pytest.raises(saeframe.SaeError, match=next(iter(option))):
         Bivariate(**option)
+
+
+@both_models
+def test_the_summary_cautions_only_when_domains_are_few(model):
+    few, many = (str(fitted(surveys.frame(count), model).summary()) for count in (25, 100))
+    assert "So few domains" in few
+    assert "So few domains" not in many
