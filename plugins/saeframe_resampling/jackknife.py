@@ -49,6 +49,11 @@ class Jackknife(MSEEstimator):
                 (part.rows, _WithinPeriods(errors, part.data.domain) if panel else errors)
             )
             notes, warnings = notes + run.notes, warnings + run.warnings
+            if part.fitted.mse is not None and errors.mse.sum() < part.fitted.mse.sum() / 2:
+                warnings += (
+                    "The jackknife MSE is less than half the model's own. With few domains its "
+                    "correction for bias is erratic: prefer the model's own MSE.",
+                )
         return MSE(mse=mse, errors=BlockErrors(blocks), notes=notes, warnings=warnings)
 
 

@@ -14,6 +14,7 @@ RESULT_COLUMNS = frozenset(
 )
 _DESIGN = ("weight", "strata", "cluster", "fpc")
 _BY_NAME = ("y", "domain", *_DESIGN, "arm", "period", "variance", "se", "n", "size")
+_SINGLE = ("y", "variance", "se", "n", "weight", "fpc", "arm", "period", "size", "count")
 
 
 def as_names(names: Any) -> tuple[Hashable, ...]:
@@ -69,6 +70,8 @@ def assign_roles(
     frame: pd.DataFrame, areas: pd.DataFrame | None, given: Roles, *, ready_made: bool
 ) -> Roles:
     """Fill in and check the roles. `ready_made` says that `covariance` gave the variances."""
+    for role in _SINGLE:
+        require_name(getattr(given, role), f"{role}=")
     roles = _by_name(frame, areas, given) if given.y is None else given
     roles = attrs.evolve(
         roles,
@@ -93,11 +96,15 @@ def assign_roles(
     return roles
 
 
+def require_name(name: object, what: str) -> None:
+    if not isinstance(name, Hashable):
+        raise SaeError(f"Give one column's name for {what}, not a {type(name).__name__}.")
+
+
 def require_columns(names: Iterable[Hashable], available: Iterable[Hashable], what: str) -> None:
     known = list(available)
     for name in names:
-        if not isinstance(name, Hashable):
-            raise SaeError(f"Give the name of the {what}, not a {type(name).__name__}.")
+        require_name(name, what)
         if name not in known:
             raise unknown(what, name, known)
 

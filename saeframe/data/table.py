@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from saeframe.data.roles import require_columns
+from saeframe.data.roles import require_columns, require_name
 from saeframe.errors import SaeError, listing
 from saeframe.numerics import Floats, Ints, Mask
 
@@ -45,6 +45,7 @@ class Table:
         return len(self.frame)
 
     def column(self, name: Hashable) -> pd.Series:
+        require_name(name, f"a column of {self.title}")
         if name not in self:
             if name in self.frame.index.names:
                 raise SaeError(f"{name!r} is the index of {self.title}. Use reset_index() on it.")

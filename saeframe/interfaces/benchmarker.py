@@ -10,7 +10,10 @@ from saeframe.numerics import Floats, Ints, group_sums
 
 @attrs.frozen(eq=False, kw_only=True)
 class Constraints:
-    """Within each group, the weighted sum of the estimates must equal the group's target."""
+    """Within each group, the weighted sum of the estimates must equal the group's target.
+
+    Estimates that are exact have been left out, and their part taken off the targets.
+    """
 
     estimate: Floats
     mse: Floats

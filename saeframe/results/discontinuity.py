@@ -46,6 +46,8 @@ class Discontinuity(Result):
         grouping = Grouping.of(survey, by, np.arange(len(survey.cells)), None)
         weights = grouping.weights()
         variance = self._gap.errors.variance(weights, weights, per_cell=False)
+        if self._gap.estimator is None:
+            self._fitting.warn_of_correlated_domains(weights, "discontinuity(variance='bootstrap')")
         variance[np.isnan(weights @ self._gap.variance)] = np.nan
         direct_variance = sum(survey.combination_variance(k, weights) for k in (MODELLED, REGULAR))
         columns = self._columns(weights, variance, direct_variance, level)
@@ -86,7 +88,9 @@ class Discontinuity(Result):
         if (lost := np.isnan(estimate) & ~np.isnan(figures)).any():
             warn(f"There is no discontinuity for {table.where(lost)}, so they are left missing.")
         columns = {**tables.precision(estimate, "variance", total, level), "added_variance": added}
-        renamed = {name: f"original_{name}" for name in columns if name in table}
+        earlier = tuple(f"original_{name}" for name in columns)
+        clashes = (name for name in table.frame if name in columns or str(name).endswith(earlier))
+        renamed = {name: f"original_{name}" for name in clashes}
         return table.frame.rename(columns=renamed).assign(**columns)
 
     @property
@@ -222,6 +226,12 @@ def run_discontinuity(
         warnings.append(
             f"The discontinuity or its variance is missing for {cells.named(lacking)}, where the "
             "regular arm has no sample, or a single unit or cluster."
+        )
+    regular = fitting.survey.arms[REGULAR]
+    if (flat := (regular.variance == 0) & ~regular.enumerated).any():
+        warnings.append(
+            f"The regular arm's variance is zero for {cells.named(flat)}, as when all answers are "
+            "equal, so these intervals are too short. Call smooth(arms='both') before the fit."
         )
     arguments = {"ref": ref, "variance": gap.method}
     arguments |= options_of(gap.estimator) if gap.estimator else {}

@@ -97,7 +97,10 @@ class Fit(Result):
             uncertainty=benchmark.treat(current),
             benchmarks=(*fitting.benchmarks, benchmark),
         )
-        step = record("benchmark", configured, {"target": target, "by": by, "mse": treatment})
+        undone = not all(earlier.holds_for(after) for earlier in fitting.benchmarks)
+        warnings = ["After this benchmarking, an earlier one's targets are no longer met."] * undone
+        arguments = {"target": target, "by": by, "mse": treatment}
+        step = record("benchmark", configured, arguments, warnings=warnings)
         return Fit((*self._history, step), adjusted)
 
     def discontinuity(
@@ -121,6 +124,9 @@ class Fit(Result):
         grouping = Grouping.of(fitting.survey, by, fitting.cell, fitting.arm)
         weights = grouping.weights()
         columns = self._combined(weights, fitting.direct_variance(weights), level)
+        if not fitting.uncertainty.resampled:
+            own = weights[:, : len(fitting.survey.cells)]
+            fitting.warn_of_correlated_domains(own, "mse('bootstrap')")
         for limit in ("lower", "upper") if grouping.size is not None else ():
             columns[limit] = columns[limit].clip(*fitting.bounds)
         n = tables.counts(grouping.sums(fitting.direct()[2]))

@@ -175,7 +175,10 @@ def _slope(
             )
             found.append((up.values - down.values) / (2 * change[:, None]))
         tolerance = 1e-5 * np.nan_to_num(abs(found[0])).max(axis=0)
-        if not (found[0].any() and np.all(abs(found[0] - found[1]) <= tolerance)):
+        # A step function has no slope, yet changes with the variable.
+        mirrored = terms.evaluate({**table, name: values[::-1]}, len(values), like=matrix)
+        steps = (mirrored.values != matrix.values).any(axis=0) & ~found[0].any(axis=0)
+        if steps.any() or not np.all(abs(found[0] - found[1]) <= tolerance):
             return None
         slope[:, :, position] = found[0]
     return slope

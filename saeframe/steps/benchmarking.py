@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 import attrs
 import numpy as np
+from scipy import sparse
 
 from saeframe.errors import SaeError
 from saeframe.interfaces import Benchmarker, CombinesErrors, Constraints
@@ -22,6 +23,8 @@ class Uncertainty:
     """The MSE estimator, if it is not the model's own."""
     variance_only: bool = False
     columns: Mapping[str, Floats] = attrs.field(factory=dict)
+    resampled: bool = False
+    """Whether it follows the design, with any correlations between domains."""
 
 
 @attrs.frozen(eq=False)
@@ -43,25 +46,35 @@ class Benchmark:
         bound = self.bound(direct)
         shares = self.grouping.shares(bound)
         target = self.grouping.sums(shares * np.nan_to_num(direct)) if given is None else given
-        group, used = compact(self.grouping.group[bound])
-        constraints = Constraints(
-            estimate=estimate[bound],
-            mse=mse[bound],
-            weight=shares[bound],
-            group=group,
-            target=target[used],
-        )
+        free = bound & (self.mse != 0)  # a fully enumerated domain keeps its value
+        group, used = compact(self.grouping.group[free])
+        left = target - self.grouping.sums(shares * estimate * ~free)
         adjusted = estimate.copy()
-        adjusted[bound] = self.method.adjust(constraints)
-        scale = constraints.sums(abs(constraints.estimate)) + abs(constraints.target)
-        missed = np.zeros(len(target), bool)
-        missed[used] = ~(abs(constraints.sums(adjusted[bound]) - target[used]) <= 1e-9 * scale)
+        if free.any():
+            adjusted[free] = self.method.adjust(
+                Constraints(
+                    estimate=estimate[free],
+                    mse=mse[free],
+                    weight=shares[free],
+                    group=group,
+                    target=left[used],
+                )
+            )
+        missed = self._missed(shares, adjusted, target)
         if missed.any():
             raise SaeError(
                 f"The benchmarker {self.method.name!r} did not meet the target for "
                 f"{self.grouping.named(missed)}. Its estimates may all be exact, or add up to zero."
             )
         return adjusted
+
+    def holds_for(self, estimate: Floats) -> bool:
+        shares = self.grouping.shares(self.bound(self.direct))
+        return not self._missed(shares, estimate, self.grouping.sums(shares * self.after)).any()
+
+    def _missed(self, shares: Floats, estimate: Floats, target: Floats) -> Mask:
+        scale = self.grouping.sums(shares * (abs(estimate) + abs(self.before))) + abs(target)
+        return ~(abs(self.grouping.sums(shares * estimate) - target) <= 1e-9 * scale)
 
     def bound(self, direct: Floats) -> Mask:
         return ~np.isnan(direct) if self.given is None else np.ones(len(direct), bool)
@@ -90,12 +103,16 @@ class Benchmark:
             # adjustment itself, this takes the domains' errors as independent.
             weight, group = self.grouping.shares(), self.grouping.group
             nudge = 1e-4 * (self.grouping.sums(weight * abs(self.before)) + abs(self.given))
-            nudged = self.adjust(self.before, self.mse, self.direct, self.given + nudge)
+            movable = self.grouping.sums(self.mse != 0) > 0
+            nudged = self.adjust(self.before, self.mse, self.direct, self.given + nudge * movable)
             share = (nudged - after) / nudge[group]
             others = self.grouping.sums(weight**2 * mse)[group] - weight**2 * mse
             mse = (1 - share * weight) ** 2 * mse + share**2 * others.clip(0)
             passed = membership(group, len(nudge), share).T.tocsr()
             errors = errors and _Projected(errors, passed, self.grouping.weights())
+            if errors and isinstance(uncertainty.errors, _Projected):
+                # After an earlier exact target, the errors are far from independent.
+                mse = errors.combination_mse(sparse.eye_array(len(mse), format="csr"))
         return attrs.evolve(uncertainty, mse=mse, errors=errors, columns={})
 
 

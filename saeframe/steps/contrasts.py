@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from saeframe.errors import SaeError, listing, unknown
+from saeframe.errors import SaeError, listing, mismatches
 from saeframe.numerics import Floats, Ints, Mask, Weights
 from saeframe.steps.fitting import Fitting
 
@@ -86,7 +86,7 @@ def _coefficients(fitting: Fitting, given: Any) -> Floats:
         for period, weight in given.items():
             position = index.get_indexer([period])[0]
             if position < 0:
-                raise unknown("period", period, periods.tolist())
+                raise SaeError(f"Unknown period {mismatches([period], periods.tolist())}")
             coefficients[position] += weight if pd.api.types.is_number(weight) else np.nan
     else:
         coefficients = np.array(

@@ -114,8 +114,8 @@ def _resampled(fitting: Fitting, estimator: MSEEstimator, resamplers: list[str])
     replay = Replay(fitting, with_regular=fitting.model.estimates == "outcome")
     uncertainty, found = replay.run(estimator)
     gap = _gap(fitting, _Stacked(fitting, uncertainty), estimator.name)
-    # Resampling cannot see the error of an estimate that rests on one unit or cluster.
-    unseen = np.isnan(fitting.survey.arms[REGULAR].raw_variance) & replay.with_regular
+    # Resampling cannot see the error of an estimate that has no variance, raw or smoothed.
+    unseen = np.isnan(fitting.survey.arms[REGULAR].variance) & replay.with_regular
     variance = np.where(unseen, np.nan, gap.variance)
     return attrs.evolve(
         gap, variance=variance, estimator=estimator, notes=found.notes, warnings=found.warnings

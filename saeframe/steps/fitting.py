@@ -5,16 +5,26 @@ from typing import Any
 
 import attrs
 import numpy as np
+from scipy import sparse
 
 from saeframe import registry
 from saeframe.data.formulas import Terms
-from saeframe.errors import SaeError, listing
+from saeframe.errors import SaeError, listing, warn
 from saeframe.interfaces import CombinesErrors, Fitted, Model, MSEEstimator, Part
-from saeframe.numerics import BlockErrors, Floats, Ints, Mask, Weights
+from saeframe.numerics import BlockErrors, Floats, Ints, Mask, Weights, ratio
 from saeframe.steps.benchmarking import Benchmark, Uncertainty
-from saeframe.steps.inputs import Input, bind, part_cells, period_phrase, spans_periods
+from saeframe.steps.inputs import (
+    Input,
+    bind,
+    is_unit_level,
+    part_cells,
+    period_phrase,
+    spans_periods,
+)
 from saeframe.steps.search import SearchRecipe
 from saeframe.survey.survey import MODELLED, REGULAR, Survey
+
+_MATERIAL = 1.3
 
 
 @attrs.frozen(eq=False)
@@ -80,6 +90,22 @@ class Fitting:
         if self.model.estimates != "outcome":
             variance = variance + survey.combination_variance(REGULAR, weights[:, -count:])
         return variance
+
+    def warn_of_correlated_domains(self, weights: Weights, way_out: str) -> None:
+        """Area-level models take the sampling errors of different domains as independent."""
+        if self.survey.sample is None or is_unit_level(self.model):
+            return
+        arm = self.survey.arms[MODELLED]
+        weights = weights @ sparse.diags_array(1.0 * (arm.variance > 0))
+        independent = weights.power(2) @ np.nan_to_num(arm.variance)
+        weights.eliminate_zeros()
+        factors = ratio(self.survey.combination_variance(MODELLED, weights), independent, 1)
+        factor = float(np.mean(factors[independent > 0])) if independent.any() else 1
+        if not 1 / _MATERIAL < factor < _MATERIAL:
+            warn(
+                "The design correlates the domains' sampling errors, which makes a direct "
+                f"aggregate's variance {factor:.2g} times what the model assumes. Use {way_out}."
+            )
 
     def in_sample(self) -> Mask:
         sampled = [arm.sampled for arm in self.survey.arms]

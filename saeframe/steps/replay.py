@@ -7,7 +7,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from saeframe.errors import SaeError
+from saeframe.errors import SaeError, listing
 from saeframe.interfaces import MSE, Model, MSEEstimator, Part, Simulates, UnitData
 from saeframe.numerics import Floats
 from saeframe.steps.benchmarking import Uncertainty
@@ -51,11 +51,23 @@ class Replay:
                 f"{self.model.name!r}. {fitting.mse_advice}"
             )
         found = estimator.estimate(self)
+        given = fitting.survey.cells.roles.covariate_variance
+        fixed = [name for name in given if any(name in each.table for each in fitting.inputs)]
+        if estimator.resamples and fixed:
+            caveat = (
+                f"Resampling holds {listing(fixed)} fixed, and so leaves out its sampling error."
+            )
+            found = attrs.evolve(found, warnings=(*found.warnings, caveat))
         rows = len(fitting.estimate)
         own_rows = found.mse[:rows] if self.with_regular else found.mse
         require_sound(f"The MSE estimator {estimator.name!r}", {"mse": own_rows}, rows)
         uncertainty = Uncertainty(
-            found.mse, found.errors, estimator.name, estimator.variance_only, found.columns
+            found.mse,
+            found.errors,
+            estimator.name,
+            estimator.variance_only,
+            found.columns,
+            estimator.resamples,
         )
         for benchmark in () if found.replayed else fitting.benchmarks:
             uncertainty = benchmark.treat(uncertainty)
@@ -80,10 +92,10 @@ class Replay:
         results: list[Floats | SaeError] = []
         pending: dict[int, tuple[Survey, list[Any]]] = {}
         for position, rng in enumerate(rngs):
-            factors = self._factors(scheme, rng)
+            factors = self._resampler.factors(rng, scheme, whole=is_unit_level(self.model))
             results.append(np.empty(0))
             try:
-                survey = self._replicator.replicate(factors)
+                survey = self._replicator.replicate(factors, rng)
                 if reselect:
                     results[position] = self._reselected(survey, factors)
                 else:
@@ -115,21 +127,21 @@ class Replay:
     def _check_resampling(self, reselect: bool) -> None:
         if reselect and self.fitting.search is None:
             raise SaeError("reselect=True repeats a selection, so call select() before fit().")
+        design = self._sample.design
+        if design.lonely == "average" and design.alone.any():
+            raise SaeError(
+                "A resample cannot give a lone stratum the average variance of the others. "
+                "Merge strata, or use direct(lonely='adjust')."
+            )
         if spans_periods(self.model) and self.fitting.survey.correlation:
             raise SaeError(
                 "Periods are resampled independently, but their sampling errors are correlated "
                 "here. Use an MSE estimator that simulates from the model."
             )
 
-    def _factors(self, scheme: str, rng: np.random.Generator) -> Floats:
-        if scheme == "finite-population":
-            return self._resampler.finite_population(rng)
-        whole = is_unit_level(self.model)
-        return self._resampler.rescaled_whole(rng) if whole else self._resampler.rescaled(rng)
-
     def _reselected(self, survey: Survey, factors: Floats) -> Floats | SaeError:
         assert self.fitting.search is not None
-        choice, terms, _ = self.fitting.search.run(survey, factors)
+        choice, terms, _ = self.fitting.search.run(self.fitting.survey, (survey, factors))
         model = self.model
         if choice.model and type(choice.model) is type(model):
             searched = attrs.asdict(self.fitting.search.model, recurse=False)
@@ -138,7 +150,7 @@ class Replay:
                 model, **{k: v for k, v in variant.items() if v is not searched[k]}
             )
         datasets = [
-            bind(survey, model, each.cells, own).resampled(survey, factors)
+            bind(self.fitting.survey, model, each.cells, own).resampled(survey, factors)
             for each, own in zip(self.fitting.inputs, terms, strict=False)
         ]
         found = self._refit(model, [datasets], None)[0]

@@ -38,7 +38,7 @@ class SearchRecipe:
             )
 
     def run(
-        self, survey: Survey, factors: Floats | None = None
+        self, survey: Survey, resample: tuple[Survey, Floats] | None = None
     ) -> tuple[Choice, list[Terms], dict[Hashable, str]]:
         """The choice, the terms for each part, and the candidates that could not be fitted."""
         parts = part_cells(survey, self.model)
@@ -48,7 +48,7 @@ class SearchRecipe:
         periods = [
             _Period(
                 bound,
-                bound.data if factors is None else bound.resampled(survey, factors),
+                bound.resampled(*resample) if resample else bound.data,
                 period_phrase(survey, self.model, k),
             )
             for k, bound in zip(sampled, inputs, strict=True)

@@ -147,6 +147,12 @@ def _given_correlation(
     if cells.periods is None:
         raise SaeError("Sampling errors can only be correlated across periods: name period=.")
     if request.covariance is None:
+        gaps = np.diff(cells.time[np.unique(cells.period[cells.frame.place])])
+        if request.period_step is None and len(gaps) and gaps.min() > 1:
+            raise SaeError(
+                "The periods of areas or population lie closer together than the survey's. Give "
+                "period_step=, to say how long the lags of autocorrelation= are."
+            )
         return correlation.from_autocorrelation(request.autocorrelation, cells), None
     if cells.roles.arm is not None and not cells.roles.columns("variance", "se", "weight"):
         raise SaeError("covariance= describes the modelled arm only, so give variance= as well.")

@@ -1,5 +1,6 @@
 """Reads a design from the user's columns, and checks it."""
 
+import attrs
 import numpy as np
 
 from saeframe.data.cells import Cells
@@ -21,24 +22,12 @@ def declared_design(cells: Cells, arm: Ints, size: Floats | None) -> tuple[Desig
     sampled = np.bincount(psu_stratum)
 
     population = _stratum_sizes(cells, stratum, sampled)
-    if roles.weight is not None:
-        weight = table.numbers(roles.weight, negative=False)
-    elif population is not None:
-        weight = (population / sampled)[stratum]
-    elif size is not None:
-        group = arm * len(cells) + cell
-        weight = size[cell] / np.bincount(group)[group]
-    elif roles.statistic == "mean":
-        weight = np.ones(len(table))
-    else:
-        raise SaeError("A total needs weights. Give weight=, fpc=, size= or population=.")
-
-    if population is not None:
-        fraction = sampled / population
-    else:
-        # Without fpc=, a lone unit that stands for itself alone was taken with certainty.
-        fraction = 1.0 * ((sampled == 1) & unit_weights(cells, weight, stratum, len(sampled)))
-    design = Design(weight, psu, psu_stratum, fraction, roles.lonely)
+    by_fpc = None if population is None else (population / sampled)[stratum]
+    fraction = np.zeros(len(sampled)) if population is None else sampled / population
+    design = Design(_weights(cells, arm, by_fpc, size), psu, psu_stratum, fraction, roles.lonely)
+    if population is None and design.alone.any():
+        doubtful = np.bincount(stratum, ~certain_units(cells, design, arm))
+        design = attrs.evolve(design, fraction=1.0 * (design.alone & (doubtful == 0)))
     if roles.lonely == "raise" and design.alone.any():
         raise SaeError(
             f"A variance needs two first-stage units in each stratum, but there is only one in "
@@ -53,12 +42,37 @@ def declared_design(cells: Cells, arm: Ints, size: Floats | None) -> tuple[Desig
     return design, [message] if shared else []
 
 
-def unit_weights(cells: Cells, weight: Floats, group: Ints, count: int) -> Mask:
-    """The groups whose weights are all 1, unless that only says that the sample is unweighted."""
-    roles = cells.roles
-    meaningful = roles.fpc is not None or not np.all(weight == 1)
-    ones: Mask = (np.bincount(group, weight != 1, count) == 0) & meaningful
-    return ones
+def certain_units(cells: Cells, design: Design, arm: Ints) -> Mask:
+    """The units that stand for themselves alone, as far as weights and fpc agree on that."""
+    ones: Mask = design.weight == 1
+    if cells.roles.fpc is not None:
+        ones &= (design.fraction == 1)[design.stratum[design.psu]]
+        return ones
+    # Where every weight of an arm and period is 1, that only says that it is unweighted.
+    survey = arm * len(cells.time) + cells.period[cells.frame.place]
+    return ones & (np.bincount(survey, ~ones) > 0)[survey] if ones.any() else ones
+
+
+def _weights(cells: Cells, arm: Ints, by_fpc: Floats | None, size: Floats | None) -> Floats:
+    roles, table, cell = cells.roles, cells.frame.table, cells.frame.place
+    by_size = None
+    if size is not None:
+        group = arm * len(cells) + cell
+        by_size = size[cell] / np.bincount(group)[group]
+    if roles.weight is not None:
+        weight = table.numbers(roles.weight, negative=False)
+        if not weight.any():
+            raise SaeError(f"The weights in {roles.weight!r} are all zero.")
+    elif by_fpc is not None:
+        weight = by_fpc
+    elif by_size is not None:
+        weight = by_size
+    elif roles.statistic == "mean":
+        weight = np.ones(len(table))
+    else:
+        raise SaeError("A total needs weights. Give weight=, fpc=, size= or population=.")
+    # A domain that the sample happens to hold whole is known exactly, whatever the chances were.
+    return weight if by_size is None else np.where((by_size == 1) & (weight > 0), 1, weight)
 
 
 def _stratum_sizes(cells: Cells, stratum: Ints, sampled: Ints) -> Floats | None:

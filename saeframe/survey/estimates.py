@@ -7,9 +7,11 @@ from saeframe.data.cells import Cells, refuse_repeats
 from saeframe.errors import SaeError, listing
 from saeframe.numerics import Floats, Ints, Mask, group_sums
 from saeframe.numerics.arrays import ratio
-from saeframe.survey.declaration import declared_design, unit_weights
+from saeframe.survey.declaration import certain_units, declared_design
 from saeframe.survey.greg import declared_calibration
 from saeframe.survey.sample import Estimated, Sample
+
+_LARGE_FRACTION = 0.25
 
 
 @attrs.frozen(eq=False)
@@ -98,6 +100,13 @@ def declared_sample(cells: Cells, arm: Ints, size: Floats | None) -> tuple[Sampl
                 f"The outcome {name!r} is missing in {table.where(missing)}. These rows stay in "
                 "the design, outside their domains."
             )
+    if size is not None and roles.size is not None and roles.fpc is None:
+        share = np.bincount(group, minlength=arms * len(cells)).reshape(arms, -1) / size
+        if (large := ((share > _LARGE_FRACTION) & (share < 1)).any(axis=0)).any():
+            warnings.append(
+                f"The sample holds over {_LARGE_FRACTION:.0%} of {cells.named(large)}, but there "
+                "is no fpc=. These variances are too large, and pooling passes that on."
+            )
     calibration = None
     if roles.calibrate is not None:
         calibration = declared_calibration(cells, arms, ~np.isnan(outcomes).all(axis=0))
@@ -115,8 +124,9 @@ def sample_estimates(
     shape = (-1, len(cells))
     rows = np.bincount(sample.group, minlength=sample.count)
     _covers_population(cells, rows.reshape(shape), size)
-    certain = unit_weights(cells, sample.design.weight, sample.group, sample.count)
-    complete = (certain & (own.n == rows) & (rows > 0)).reshape(shape)
+    certain = certain_units(cells, sample.design, sample.group // len(cells))
+    complete = group_sums(certain, sample.group, sample.count) == rows
+    complete = (complete & (own.n == rows) & (rows > 0)).reshape(shape)
     n = own.n.reshape(shape)
     enumerated = _covers_population(cells, n, size) | (complete & _not_larger(size, n))
     variance = own.variance.reshape(shape)

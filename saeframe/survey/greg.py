@@ -17,8 +17,6 @@ _SINGULAR = 1e-11
 class Calibrated:
     weight: Floats
     """The calibration weights."""
-    rank: Floats
-    """The number of coefficients that each group's regression estimated."""
     unmet: Mask
     """Groups × columns: the totals that the sample could not reproduce."""
     _design_weight: Floats
@@ -28,7 +26,7 @@ class Calibrated:
     _centred: bool
 
     def residuals(self, values: Floats) -> Floats:
-        weight, group, count = self._design_weight, self._group, len(self.rank)
+        weight, group, count = self._design_weight, self._group, len(self.unmet)
         if self._centred:
             values = values - _means(values[:, None], weight, group, count)[group, 0]
         moments = group_sums((weight * values)[:, None] * self._covariates, group, count)
@@ -70,12 +68,13 @@ class Calibration:
         # Columns are of order one, so the sum of weights is the scale of a real eigenvalue.
         floor = np.maximum(values.max(axis=1, initial=0), group_sums(weight, group, count))
         kept = values > _SINGULAR * floor[:, None]
+        # A regression that passes through all of its units extrapolates wildly, and is left out.
+        kept[group_sums(weight > 0, group, count) <= kept.sum(axis=1) + self.intercept] = False
         inverse = vectors * ratio(1.0 * kept, values * kept, 0)[:, None, :] @ vectors.swapaxes(1, 2)
         pull = np.einsum("gpq,gq->gp", inverse, gap)
         left = gap - np.einsum("gpq,gq->gp", products, pull)
         return Calibrated(
             weight * (scale + np.einsum("ip,ip->i", covariates, pull[group])),
-            kept.sum(axis=1) + 1.0 * self.intercept,
             abs(left) > 1e-6 * self.size[:, None],
             weight,
             group,

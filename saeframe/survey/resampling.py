@@ -20,7 +20,20 @@ class Resampler:
 
     sample: Sample
 
-    def rescaled(self, rng: np.random.Generator) -> Floats:
+    def factors(self, rng: np.random.Generator, scheme: str, *, whole: bool) -> Floats:
+        """`whole` asks for whole numbers, as a model that takes no weights needs."""
+        design = self.sample.design
+        if scheme == "finite-population":
+            factors = self._finite_population(rng)
+        else:
+            factors = self._rescaled_whole(rng) if whole else self._rescaled(rng)
+        if design.lonely == "adjust":  # a lone unit is dropped or doubled, for a variance of 1 − f
+            lone = self._order[design.alone[self._stratum]]
+            moves = rng.random(len(lone)) >= design.fraction[design.stratum[lone]]
+            factors[lone] += moves * rng.choice([-1, 1], len(lone))
+        return factors
+
+    def _rescaled(self, rng: np.random.Generator) -> Floats:
         """Rao, Wu and Yue (1992): draw n − 1, then shrink towards 1 by the root of 1 − f."""
         start, count, constant, slope = self._rao_wu
         uniform = rng.random(len(start))
@@ -31,8 +44,8 @@ class Resampler:
         factors += constant
         return factors
 
-    def rescaled_whole(self, rng: np.random.Generator) -> Floats:
-        """The same variance in whole units, for models that take no weights.
+    def _rescaled_whole(self, rng: np.random.Generator) -> Floats:
+        """The same variance in whole units.
 
         Funaoka and others (2006): each unit is kept, or replaced by one of n − 1 drawn ones.
         """
@@ -44,7 +57,7 @@ class Resampler:
         drawn = np.where(rng.random(len(n)) < chance, substitutes, np.arange(len(n)))
         return np.bincount(self._order[drawn], minlength=len(n)).astype(float)
 
-    def finite_population(self, rng: np.random.Generator) -> Floats:
+    def _finite_population(self, rng: np.random.Generator) -> Floats:
         """Gross (1980): copy the sample into a population, and sample that without replacement."""
         design, copies = self.sample.design, self._copies
         factors = np.empty(len(copies))
@@ -107,7 +120,7 @@ class Replicator:
     survey: Survey
     sample: Sample
 
-    def replicate(self, factors: Floats) -> Survey:
+    def replicate(self, factors: Floats, rng: np.random.Generator) -> Survey:
         matrix, constant, original = self._moments
         sample, survey = self.sample, self.survey
         sums = (matrix @ factors).reshape(3, len(sample.outcomes), sample.count)
@@ -116,11 +129,16 @@ class Replicator:
             units = factors[sample.design.psu]
             estimate = np.array([sample.estimate(y, units).estimate for y in sample.outcomes])
         elif sample.statistic == "mean" or sample.known_size is not None:
-            estimate = ratio(total, size) * (1 if sample.statistic == "mean" else original)
+            estimate = ratio(total, size)
+            if sample.statistic == "total" and sample.known_size is not None:
+                estimate *= sample.known_size
             variance *= ratio(original, size) ** 2
         else:
             estimate = np.where(original > 0, total, np.nan)
         count = len(survey.cells)
+        blind, centre, spread, limits = self._blind
+        if len(blind):
+            estimate[0, blind] = rng.normal(centre, spread).clip(*limits)
         arms = tuple(
             _replicated(arm, estimate[0, k * count :][:count], variance[0, k * count :][:count])
             for k, arm in enumerate(survey.arms)
@@ -130,6 +148,20 @@ class Replicator:
         )
         resampled = attrs.evolve(survey, arms=arms, companions=companions)
         return resampled.smooth([arm.smoothing for arm in survey.arms])
+
+    @functools.cached_property
+    def _blind(self) -> tuple[Ints, Floats, Floats, tuple[float, float]]:
+        """Estimates from one unit or from equal values, which no resample would move.
+
+        They are drawn with their smoothed variance instead, within the outcome's range.
+        """
+        columns = [(arm.estimate, arm.raw_variance, arm.variance) for arm in self.survey.arms]
+        estimate, raw, variance = np.hstack(columns)
+        blind = np.flatnonzero(~(raw > 0) & (variance > 0))
+        low, high = np.nanmin(self.sample.outcomes[0]), np.nanmax(self.sample.outcomes[0])
+        if self.sample.statistic == "total":
+            low, high = 0 if low >= 0 else -np.inf, np.inf
+        return blind, estimate[blind], np.sqrt(variance[blind]), (low, high)
 
     @functools.cached_property
     def _moments(self) -> tuple[Weights, Floats, Floats]:

@@ -55,10 +55,12 @@ class Sample:
         if self.calibration:
             calibrated = self.calibration.solve(weight, self.group)
             weight, residuals = calibrated.weight, calibrated.residuals(values)
-            size, exhausted = self.calibration.size, n <= calibrated.rank
+            size = self.calibration.size
             estimate = self._sums(weight * values)
         else:
-            size, exhausted = self._sums(weight), np.zeros(self.count, bool)
+            if self.known_size is not None:  # shared among the units that have an outcome
+                weight = weight * ratio(self.known_size, self._sums(weight), 0)[self.group]
+            size = self._sums(weight)
             estimate, residuals = self._sums(weight * values), values
             if self.statistic == "mean" or self.known_size is not None:
                 residuals = values - ratio(estimate, size, 0)[self.group]
@@ -68,7 +70,7 @@ class Sample:
             linearised *= ratio(np.ones(self.count), size, 0)[self.group]
         variance = self.domains.covariance(linearised)
         variance[variance <= (_ROUNDING * estimate) ** 2] = 0
-        variance[exhausted | (self.domains.psu_counts(weight != 0) < 2)] = np.nan
+        variance[self.domains.psu_counts(weight != 0) < 2] = np.nan
         estimate[n == 0] = np.nan
         return Estimated(estimate, variance, n, weight, linearised)
 

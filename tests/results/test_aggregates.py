@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -133,3 +135,20 @@ def test_compare_never_sets_reml_likelihoods_of_different_formulas_side_by_side(
     assert likelihoods("ml")["1"] > likelihoods("ml")["x"] == 0
     with pytest.warns(SaeWarning, match="REML likelihoods of different formulas"):
         assert likelihoods("reml").isna().all()
+
+
+def test_an_aggregate_warns_where_clusters_tie_the_domains_together(parallel_run):
+    fit = clustered_frame().sae.direct("y", "area", size="people", **DESIGN).fit("hb")
+    with pytest.warns(SaeWarning, match=r"times what the model assumes. Use mse\('bootstrap'\)"):
+        fit.aggregate()
+    resampled = fit.mse("bootstrap", replicates=20, seed=1)
+    with warnings.catch_warnings(action="error"):
+        resampled.aggregate()
+        parallel_run.sae.direct().fit("hb").discontinuity().aggregate()
+
+
+def test_lags_must_be_stated_where_areas_have_more_periods_than_the_survey():
+    survey = pd.concat([area_frame().assign(year=year) for year in (2020, 2022)])
+    areas = pd.concat([area_frame()[["area"]].assign(year=year) for year in (2020, 2021, 2022)])
+    with pytest.raises(SaeError, match="Give period_step="):
+        area_direct(survey, period="year", areas=areas, autocorrelation=[0.5])

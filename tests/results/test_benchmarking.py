@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from saeframe import SaeError
+from saeframe import SaeError, SaeWarning
 from tests.support import area_direct, area_frame, same
 
 FRAME = area_frame()
@@ -92,3 +92,21 @@ def test_bad_benchmarks(fit, options, message):
 def test_means_need_sizes(target):
     with pytest.raises(SaeError, match=r"Give direct\(\) size="):
         area_direct(FRAME).fit("hb").benchmark("lagrange", target)
+
+
+@pytest.mark.parametrize("method", ["lagrange", "ratio"])
+def test_a_fully_enumerated_domain_stays(method):
+    frame = FRAME.copy()
+    frame.loc[0, ["v", "people"]] = 0, frame["units"][0]
+    fit = area_direct(frame, size="people", n="units").fit("hb").benchmark(method, 25)
+    assert fit.to_frame().loc[0, ["estimate", "mse"]].tolist() == [frame["y"][0], 0]
+    assert fit.aggregate()["estimate"][0] == pytest.approx(25)
+
+
+def test_a_second_benchmark_gains_nothing_twice_and_warns_if_it_undoes_the_first(fit):
+    once = fit.benchmark("lagrange", dict.fromkeys(FRAME["region"], 20), by="region", mse="exact")
+    twice = once.benchmark("lagrange", 20, mse="exact")
+    assert_allclose(twice.to_frame()["mse"], once.aggregate("area")["mse"], rtol=1e-6)
+    assert "no longer met" not in twice.summary()
+    with pytest.warns(SaeWarning, match="no longer met"):
+        once.benchmark("ratio", 21)

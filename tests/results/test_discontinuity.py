@@ -151,7 +151,7 @@ def test_adjust_carries_the_other_arms_level_to_that_of_ref(method, ref, other):
         (lambda d: d.fit("hb").discontinuity(variance="posterior"), "does not apply"),
         (lambda d: d.fit("hb").discontinuity(seed=1), "takes no options"),
         (lambda d: d.fit("hb").benchmark("ratio").discontinuity(), "benchmarking.*'bootstrap'"),
-        (lambda d: d.fit("hb", "I(regular_y > 24)").discontinuity(), "'bootstrap'"),
+        (lambda d: d.fit("hb", "I(regular_y > 24) + regular_y").discontinuity(), "'bootstrap'"),
         (lambda d: d.fit("hb", "I(regular_y / regular_y.mean())").discontinuity(), "'bootstrap'"),
         (lambda d: area_direct(area_frame()).fit("hb").discontinuity(), "needs a parallel run"),
         (
@@ -165,3 +165,11 @@ def test_adjust_carries_the_other_arms_level_to_that_of_ref(method, ref, other):
 def test_refusals(direct, step, message):
     with pytest.raises(SaeError, match=message):
         step(direct)
+
+
+def test_a_regular_estimate_without_spread_warns(parallel_run):
+    flat = (parallel_run["arm"] == "regular") & (parallel_run["domain"] == "D01")
+    direct = parallel_run.assign(y=parallel_run["y"].mask(flat, 0)).sae.direct()
+    with pytest.warns(SaeWarning, match=r"zero for 'D01'.*smooth\(arms='both'\)"):
+        direct.fit("hb").discontinuity()
+    assert "Warnings" not in direct.smooth(arms="both").fit("hb").discontinuity().summary()

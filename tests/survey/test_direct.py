@@ -169,6 +169,7 @@ def test_missing_outcomes_are_counted():
         ({}, {"arm": "stratum"}, "two arms, but 'stratum' has 6"),
         ({}, {"arm": "region"}, r"Which of 0\.0, 1\.0 .* regular="),
         ({}, {"size": "region"}, "size of 0.0, 2.0.* is missing or zero"),
+        ({}, {"weight": ["w"]}, "one column's name for weight=, not a list"),
         ({}, {"areas": "file.csv"}, "areas must be a DataFrame"),
     ],
 )
@@ -196,3 +197,23 @@ def test_bad_microdata(change, options, message):
 def test_bad_direct_estimates(spoil, message):
     with pytest.raises(SaeError, match=message):
         area_direct(spoil(area_frame()), n="units", size="people")
+
+
+def test_a_domain_that_the_sample_happens_to_hold_whole_has_its_true_total():
+    frame = clustered_frame()
+    whole = frame["area"] == 0
+    frame.loc[whole, "people"] = whole.sum()
+    table = frame.sae.direct("y", "area", size="people", statistic="total", **DESIGN).to_frame()
+    assert_allclose(table.loc[0, ["estimate", "variance"]], [frame["y"][whole].sum(), 0])
+
+
+def test_a_total_from_sizes_is_the_size_times_the_mean_of_those_who_answered():
+    frame = clustered_frame().assign(y=lambda f: f["y"].mask(f.index % 3 == 0))
+    totals = frame.sae.direct("y", "area", size="people", statistic="total").to_frame()
+    means = frame.groupby("area")[["y", "people"]].mean()
+    assert_allclose(totals["estimate"], means["y"] * means["people"])
+
+
+def test_a_large_sampling_fraction_without_fpc_warns():
+    with pytest.warns(SaeWarning, match="holds over 25% of 0, 1.* no fpc="):
+        clustered_frame().assign(people=30).sae.direct("y", "area", size="people")

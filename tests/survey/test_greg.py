@@ -80,14 +80,13 @@ def test_a_category_absent_from_one_domain_is_handled_and_reported(sample, popul
     same(greg(*relabelled), direct)
 
 
-def test_a_regression_that_fits_its_few_units_exactly_has_no_variance(sample, population):
+def test_a_regression_that_would_fit_its_few_units_exactly_is_left_out(sample, population):
     few = pd.concat(
         [sample.query("area > 0"), sample.query("area == 0").drop_duplicates("staff")[:2]]
     )
-    assert greg(few, population, "staff").to_frame()["variance"].isna().tolist()[:2] == [
-        True,
-        False,
-    ]
+    with pytest.warns(SaeWarning, match="In 0 the sample cannot be calibrated on 'staff'"):
+        table = greg(few, population, "staff").to_frame()
+    same(table[:1], greg(few, population, "1").to_frame()[:1])
 
 
 def test_bad_populations(sample, population):

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
+from saeframe import SaeError
 from saeframe.interfaces import Fitted, Model, UnitData
 from tests.support import DESIGN, clustered_frame
 
@@ -69,3 +70,24 @@ def test_smoothing_is_redone_on_each_resample():
     for method, n in (("none", 500), ("pooled", 2000)):
         table = bootstrap(direct.smooth(method).fit(Echo("sampling_variance"))).to_frame()
         assert_allclose(table["cv"], np.sqrt(2 / n), rtol=0.15)
+
+
+def test_lone_strata_vary_as_the_design_says_or_are_refused():
+    frame = clustered_frame(domains=2).assign(
+        stratum=lambda f: f["stratum"].mask(f.index < 12, f["psu"] + 90)
+    )
+    design = {"weight": "w", "strata": "stratum", "cluster": "psu", "statistic": "total"}
+    direct = frame.sae.direct("y", "area", lonely="adjust", **design)
+    assert_allclose(
+        bootstrap(direct.fit(Echo())).to_frame()["se"], direct.to_frame()["se"], rtol=0.05
+    )
+    with pytest.raises(SaeError, match="lonely='adjust'"):
+        bootstrap(frame.sae.direct("y", "area", lonely="average", **design).fit(Echo()))
+
+
+def test_a_domain_of_one_unit_varies_by_its_smoothed_variance():
+    frame = pd.DataFrame(
+        {"area": [0] + [1, 2] * 100, "y": np.random.default_rng(1).normal(size=201)}
+    )
+    table = bootstrap(frame.sae.direct("y", "area").fit(Echo())).to_frame()
+    assert_allclose(table["se"][0], table["direct_se"][0], rtol=0.1)

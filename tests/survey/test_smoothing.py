@@ -87,6 +87,9 @@ def test_a_fully_enumerated_domain_keeps_its_value(frame, model):
         assert (table["mse"] == 0).all()
 
 
-def test_an_unweighted_sample_is_no_census():
-    table = clustered_frame().assign(w=1).sae.direct("y", "area", weight="w").fit("hb").to_frame()
-    assert (table["mse"] > 0).all()
+def test_an_unweighted_sample_or_arm_is_no_census():
+    plain = clustered_frame().assign(w=1)
+    arms = pd.concat([plain.assign(mode="pilot"), clustered_frame(1).assign(mode="regular")])
+    for frame, design in ((plain, {}), (plain, DESIGN), (arms, {"arm": "mode"})):
+        table = frame.sae.direct("y", "area", **{"weight": "w", **design}).fit("hb").to_frame()
+        assert (table["mse"] > 0).all()

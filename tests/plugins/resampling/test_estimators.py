@@ -81,3 +81,15 @@ def test_what_cannot_be_resampled_is_refused(parallel_run):
         parallel_run.sae.direct().fit("hb").mse("bootstrap", reselect=True)
     with pytest.raises(SaeError, match="replicates must be a whole number from 2"):
         parallel_run.sae.direct().fit("hb").mse("bootstrap", replicates=0.5)
+
+
+def test_reselecting_survives_resamples_that_lack_a_small_regular_domain(parallel_run):
+    small = (parallel_run["arm"] == "regular") & (parallel_run["domain"] == "D01")
+    frame = parallel_run.drop(index=parallel_run.index[small][2:]).drop(columns="strata")
+    fit = frame.sae.direct().select("cAIC", ["regular_y"]).fit()
+    assert "0 failed" in fit.mse("bootstrap", replicates=25, seed=1, reselect=True).summary()
+
+
+def test_a_jackknife_far_below_the_models_own_mse_warns(fit):
+    with pytest.warns(SaeWarning, match="less than half the model's own"):
+        fit.mse("jackknife")
