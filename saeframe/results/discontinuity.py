@@ -217,6 +217,11 @@ def run_discontinuity(
         )
     gap = measure(fitting, variance, options)
     warnings = list(gap.warnings)
+    if gap.method == "design":
+        warnings.append(
+            "The design variance leaves out the bias of shrinkage, so its intervals may cover "
+            "less than they claim. variance='conservative' counts it."
+        )
     if (negative := gap.variance < 0).any():
         warnings.append(
             f"The variance came out negative for {cells.named(negative)}, and is cut at zero "

@@ -173,3 +173,8 @@ def test_a_regular_estimate_without_spread_warns(parallel_run):
     with pytest.warns(SaeWarning, match=r"zero for 'D01'.*smooth\(arms='both'\)"):
         direct.fit("hb").discontinuity()
     assert "Warnings" not in direct.smooth(arms="both").fit("hb").discontinuity().summary()
+
+
+def test_the_design_variance_warns_of_what_it_leaves_out(direct):
+    with pytest.warns(SaeWarning, match="leaves out the bias of shrinkage"):
+        direct.fit("hb").discontinuity(variance="design")
