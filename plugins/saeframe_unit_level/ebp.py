@@ -10,7 +10,7 @@ from saeframe.interfaces import SaeError, UnitData, positive, whole_number
 from saeframe.numerics import Floats
 from saeframe_unit_level import indicators, transforms
 from saeframe_unit_level.census import Census
-from saeframe_unit_level.fitted import UnitFit, described
+from saeframe_unit_level.fitted import UnitFit, bootstrap_notes, described
 from saeframe_unit_level.indicators import Mean, Whole, indicator_of
 from saeframe_unit_level.regression import Regression, UnitModel
 from saeframe_unit_level.rows import Rows
@@ -71,7 +71,9 @@ class Ebp(UnitModel):
             )
         low, high = indicator.bounds(negative=regression.transform.lowest < 0)
         return EbpFit(
-            **described(regression, estimate, self._note(data, indicator)),
+            **described(
+                regression, estimate, self._note(data, indicator), *bootstrap_notes(regression)
+            ),
             direct=direct,
             additive=isinstance(indicator, Mean),
             bounds=(low, high if data.statistic == "mean" else np.inf),

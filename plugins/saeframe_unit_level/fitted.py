@@ -12,6 +12,7 @@ from saeframe_unit_level.regression import Regression, as_names
 from saeframe_unit_level.transforms import BoxCox
 
 _MOST_GROUPS_LISTED = 60
+_FEW_DOMAINS = 40
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -103,6 +104,15 @@ def described(regression: Regression, estimate: Floats, *notes: str) -> dict[str
         "notes": notes,
         "warnings": warnings,
     }
+
+
+def bootstrap_notes(regression: Regression) -> tuple[str, ...]:
+    """For a fit that has no MSE of its own."""
+    note = (
+        "With so few sampled domains, intervals from the parametric bootstrap cover a little less "
+        "than they claim, since it takes the estimated variances as true."
+    )
+    return (note,) if len(regression.data.sampled_domains()) < _FEW_DOMAINS else ()
 
 
 def _mean_loadings(regression: Regression) -> Floats:

@@ -9,7 +9,7 @@ import numpy as np
 from saeframe.interfaces import SaeError, UnitData, choice
 from saeframe.numerics import Floats
 from saeframe_unit_level.census import Census
-from saeframe_unit_level.fitted import UnitFit, described
+from saeframe_unit_level.fitted import UnitFit, bootstrap_notes, described
 from saeframe_unit_level.linear import LinearFit, Remainder, analytic_errors, eblup
 from saeframe_unit_level.quadrature import empirical_rule, normal_rule
 from saeframe_unit_level.regression import Regression, UnitModel
@@ -71,7 +71,9 @@ class NestedError(UnitModel):
         if self.transform is not None:
             data.require_unit_values("A transformed outcome")
             return TransformedFit(
-                **described(regression, self.predict(regression), _PLUG_IN),
+                **described(
+                    regression, self.predict(regression), _PLUG_IN, *bootstrap_notes(regression)
+                ),
                 bounds=(0 if regression.transform.lowest >= 0 else -np.inf, np.inf),
                 empirical=self.residuals == "empirical",
             )

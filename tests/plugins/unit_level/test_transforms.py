@@ -50,6 +50,7 @@ def test_there_is_no_mse_until_it_is_asked_for():
     assert table["mse"].isna().all()
     assert table["note"].str.contains("parametric-bootstrap").all()
     assert "parametric-bootstrap" in str(result.summary())
+    assert "so few sampled domains" in str(result.summary())
 
 
 def test_the_cube_root_takes_losses():
