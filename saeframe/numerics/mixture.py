@@ -4,9 +4,9 @@ import attrs
 import numpy as np
 from scipy import special
 
-from saeframe.numerics.arrays import Floats
+from saeframe.numerics.arrays import Floats, Ints, chunks
 
-_BISECTIONS = 45
+_MOST_STEPS = 60
 
 
 @attrs.frozen(eq=False)
@@ -27,34 +27,54 @@ class NormalMixture:
         return variance
 
     def quantile(self, probability: float) -> Floats:
-        spread = np.sqrt(np.maximum(self.variances, np.finfo(float).tiny))
+        """By Newton's method, with bisection wherever a step would leave the bracket."""
+        mean, variance = self.mean, self.variance
+        spread = np.sqrt(np.maximum(self.variances, 1e-20 * variance) + 1e-200)
+        deviation = np.sqrt(variance)
         # Chebyshev's inequality brackets the quantile.
-        reach = np.sqrt(self.variance / min(probability, 1 - probability))
-        low, high = self.mean - reach, self.mean + reach
-        for _ in range(_BISECTIONS):
-            middle = (low + high) / 2
-            below = self.weights @ special.ndtr((middle - self.means) / spread) < probability
-            low, high = np.where(below, middle, low), np.where(below, high, middle)
-        return np.asarray(low + high) / 2
+        high = deviation / np.sqrt(min(probability, 1 - probability))
+        low, at, centred = -high, deviation * special.ndtri(probability), self.means - mean
+        for _ in range(_MOST_STEPS):
+            z = (at - centred) / spread
+            excess = self.weights @ special.ndtr(z) - probability
+            density = self.weights @ (np.exp(-np.minimum(z * z, 1000) / 2) / spread)
+            low, high = np.where(excess < 0, at, low), np.where(excess < 0, high, at)
+            newton = at - excess * np.sqrt(2 * np.pi) / np.maximum(density, 1e-200)
+            inside = (low <= newton) & (newton <= high)
+            before, at = at, np.where(inside, newton, (low + high) / 2)
+            # The error left by a Newton step is about the square of that step.
+            if np.all(abs(at - before) <= np.where(inside, 1e-5, 1e-10) * deviation):
+                break
+        quantile: Floats = mean + at
+        return quantile
 
     def information_criteria(self, observed: Floats, variance: Floats) -> dict[str, float]:
         """WAIC, its standard error and DIC, for observations N(quantity, variance).
 
         Missing and exact observations have no density, and are left out.
         """
-        used = np.isfinite(observed) & (variance > 0)
-        noise, spread = variance[used], self.variances[:, used]
-        squared = (observed[used] - self.means[:, used]) ** 2
+        used = np.flatnonzero(np.isfinite(observed) & (variance > 0))
+        terms = np.zeros((2, len(used)))
+        for part in chunks(len(used), len(self.weights), 60_000):
+            terms[:, part] = self._pointwise(observed, variance, used[part])
+        pointwise, deviance = terms
+        spread = pointwise.var(ddof=len(used) > 1) if len(used) else 0
+        return {
+            "WAIC": float(pointwise.sum()),
+            "WAIC_se": float(np.sqrt(len(used) * spread)),
+            "DIC": float(deviance.sum()),
+        }
+
+    def _pointwise(self, observed: Floats, variance: Floats, used: Ints) -> tuple[Floats, Floats]:
+        """Some observations' terms of WAIC and of DIC."""
+        noise, spread, means = variance[used], self.variances[:, used], self.means[:, used]
+        squared = (observed[used] - means) ** 2
         log_density = -0.5 * (np.log(2 * np.pi * (noise + spread)) + squared / (noise + spread))
         predictive = special.logsumexp(log_density, axis=0, b=self.weights[:, None])
         # The mean and variance of (observed − quantity)².
         expected = self.weights @ (squared + spread)
         within = 2 * spread**2 + 4 * squared * spread
         dispersion = self.weights @ (within + (squared + spread - expected) ** 2)
-        pointwise = -2 * (predictive - dispersion / (4 * noise**2))
-        at_mean = (observed[used] - self.mean[used]) ** 2
-        return {
-            "WAIC": float(pointwise.sum()),
-            "WAIC_se": float(np.sqrt(len(noise) * pointwise.var(ddof=len(noise) > 1))),
-            "DIC": float(np.sum(np.log(2 * np.pi * noise) + (2 * expected - at_mean) / noise)),
-        }
+        at_mean = (observed[used] - self.weights @ means) ** 2
+        deviance = np.log(2 * np.pi * noise) + (2 * expected - at_mean) / noise
+        return -2 * (predictive - dispersion / (4 * noise**2)), deviance
