@@ -141,6 +141,7 @@ _EVERYWHERE = {
         f"hb discontinuity, {method}": partial(discontinuity, "hb", method)
         for method in ("conservative", "model", "design")
     },
+    "hb discontinuity, bootstrap": bootstrapped_discontinuity,
 }
 _WITH_SMALL_EFFECTS = {
     "hb untransformed, shares near 3%": partial(binomial, "hb", None, _rare, "pooled"),
@@ -153,7 +154,6 @@ _ON_FEW_DOMAINS = {
         discontinuity, "ybarra-lohr", "conservative"
     ),
     "hb arcsin discontinuity, conservative": share_discontinuity,
-    "hb discontinuity, bootstrap": bootstrapped_discontinuity,
     **{
         f"{model} {estimator}": partial(resampled, model, estimator)
         for estimator in ("jackknife", "parametric-bootstrap")
