@@ -20,6 +20,7 @@ from saeframe_bivariate.regression import ARMS, PairRegression
 from saeframe_bivariate.sampler import sample
 
 _COEFFICIENTS = ("equal", "unequal")
+_SLIGHT = 0.4  # of an arm's mean sampling variance: a shrinkage factor of one in six
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -125,6 +126,11 @@ class Bivariate(ArmModel):
         coefficients = zip(terms.mean, np.sqrt(terms.variance), strict=True)
         notes, warnings = prior_remarks(self.prior_scale, regression.scale)
         notes += few_domain_notes(regression.sampled[0] & regression.sampled[1])
+        if structure.dimension == 3 and between < _SLIGHT * np.nanmean(regression.variance):
+            notes += (
+                "The discontinuities vary little beside the sampling errors, so the prior of rho "
+                "tends to overstate their variance. Compare with the model 'difference'.",
+            )
         variant = (
             f"The arms have {self.coefficients or 'unequal'} coefficients and a "
             f"{self.covariance or 'full'} covariance."

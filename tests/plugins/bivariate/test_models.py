@@ -200,3 +200,9 @@ def test_the_summary_cautions_only_when_domains_are_few(model):
     few, many = (str(fitted(surveys.frame(count), model).summary()) for count in (25, 100))
     assert "So few domains" in few
     assert "So few domains" not in many
+
+
+def test_the_summary_cautions_when_discontinuities_barely_vary():
+    flat, varied = (fitted(surveys.frame(200, spread=spread), "bivariate") for spread in (0, 3))
+    assert "vary little beside" in str(flat.summary())
+    assert "vary little beside" not in str(varied.summary())
