@@ -3,10 +3,12 @@
 import difflib
 import sys
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable
 from itertools import islice
 from pathlib import Path
+from typing import Any, TypeVar
 
+T = TypeVar("T")
 _PACKAGE = str(Path(__file__).parent)
 
 
@@ -24,6 +26,14 @@ def warn(message: str) -> None:
     while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, SaeWarning, stacklevel=level)
+
+
+def attempt(function: Callable[..., T], *arguments: Any) -> T | SaeError:
+    """The function's result, or the `SaeError` that it raised."""
+    try:
+        return function(*arguments)
+    except SaeError as error:
+        return error
 
 
 def listing(items: Iterable[object], limit: int = 5) -> str:

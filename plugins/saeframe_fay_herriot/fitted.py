@@ -7,33 +7,20 @@ import attrs
 import numpy as np
 
 from saeframe.interfaces import AreaData, Fitted
-from saeframe.numerics import AreaRegression, Conditional, Floats, Linearisation, Weights
+from saeframe.numerics import (
+    AreaRegression,
+    Conditional,
+    Floats,
+    Linearisation,
+    Weights,
+    conditional_criteria,
+    studentised,
+)
 from saeframe_fay_herriot.variance import estimate_sigma2
 
 
 def regression_of(data: AreaData) -> AreaRegression:
     return AreaRegression.of(data.estimate, data.sampling_variance, data.covariates)
-
-
-def conditional_criteria(
-    variance: Floats, weight: Floats, residual: Floats, leverage: Floats
-) -> dict[str, Floats]:
-    """cAIC and CV over the last axis, given ψ, w = 1/(σ² + ψ), r = y − Xβ and w x′Var(β)x.
-
-    The hat matrix has the diagonal 1 − ψw(1 − leverage), and y − BLUP is ψwr. A fully enumerated
-    domain has no conditional density, and adds the same to every model's cAIC: nothing.
-    """
-    noisy = variance > 0
-    noise = np.where(noisy, variance, 1)
-    deviance = np.log(2 * np.pi * noise) + noise * (weight * residual) ** 2
-    hat = 1 - noise * weight * (1 - leverage)
-    # A domain that alone determines a coefficient cannot be predicted without itself.
-    alone = leverage > 1 - 1e-9
-    left_out = np.where(alone, np.inf, (residual / np.where(alone, 1, 1 - leverage)) ** 2)
-    return {
-        "cAIC": np.sum(noisy * (deviance + 2 * hat), axis=-1),
-        "CV": np.sum(weight * left_out, axis=-1) / weight.sum(axis=-1),
-    }
 
 
 def likelihood_criteria(regression: AreaRegression) -> dict[str, float]:
@@ -52,12 +39,6 @@ def weakly_determined(sigma2: float, variance: float) -> tuple[str, ...]:
         "The between-domain variance is within two standard errors of zero. Intervals that rest "
         "on such an estimate can cover less than they claim; those of the model 'hb' hold better.",
     )
-
-
-def standardised(weight: Floats, residual: Floats, leverage: Floats) -> Floats:
-    """y − Xβ over its standard deviation; NaN where unsampled, or fitted by its own coefficient."""
-    usable = (weight > 0) & (leverage < 1 - 1e-9)
-    return np.where(usable, residual * np.sqrt(weight / np.where(usable, 1 - leverage, 1)), np.nan)
 
 
 def covariance_root(covariance: Floats) -> Floats:
@@ -116,7 +97,7 @@ class FayHerriotFit(Fitted):
 
     def residuals(self) -> Floats:
         weight, variance = self.given.weight[0], self.given.synthetic_variance[0]
-        return standardised(weight, self.given.residual[0], weight * variance)
+        return studentised(weight, self.given.residual[0], weight * variance)
 
     def simulate(self, rng: np.random.Generator) -> tuple[AreaData, Floats]:
         effects, errors = rng.standard_normal((2, len(self.estimate)))

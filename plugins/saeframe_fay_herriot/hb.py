@@ -14,8 +14,9 @@ from saeframe.numerics import (
     SubsetPosteriors,
     Weights,
     chunks,
+    conditional_criteria,
 )
-from saeframe_fay_herriot.fitted import FayHerriotFit, conditional_criteria, regression_of
+from saeframe_fay_herriot.fitted import FayHerriotFit, regression_of
 from saeframe_fay_herriot.transformed import TransformableModel
 from saeframe_fay_herriot.transforms import TRANSFORMS
 

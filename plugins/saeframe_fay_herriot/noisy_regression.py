@@ -10,7 +10,7 @@ import attrs
 import numpy as np
 
 from saeframe.interfaces import AreaData
-from saeframe.numerics import AreaRegression, Floats, Ints, Mask, chunks, ratio
+from saeframe.numerics import AreaRegression, Floats, Ints, Mask, chunks, outer_rows, ratio
 from saeframe_fay_herriot.fitted import regression_of
 
 _ITERATIONS, _UNDAMPED = 400, 25
@@ -61,7 +61,7 @@ class NoisyDomains:
 
     def spread(self, found: Solutions) -> Floats:
         """σ² + β′Cβ, the mean squared error of x′β: solutions × domains."""
-        spread: Floats = _outer(found.coefficients) @ self.covariance.T
+        spread: Floats = outer_rows(found.coefficients) @ self.covariance.T
         np.maximum(spread, 0, out=spread)
         spread += found.sigma2[:, None]
         return spread
@@ -107,7 +107,7 @@ class NoisyRegression:
 
     def corrected_products(self) -> Floats:
         """xx′ − C for each domain, flattened."""
-        return _outer(self.domains.basis) - self.domains.covariance
+        return outer_rows(self.domains.basis) - self.domains.covariance
 
     @functools.cached_property
     def _terms(self) -> Floats:
@@ -140,7 +140,7 @@ class NoisyRegression:
 
     def _sigma2(self, shift: Floats, left_out: Ints | None) -> Floats:
         base, domains = self.regression, self.domains
-        outer = _outer(base.start + shift)
+        outer = outer_rows(base.start + shift)
         # The sum of squared residuals, from an orthonormal basis.
         moved = np.sum(shift * (shift - 2 * base.deviation @ base.basis), axis=1)
         excess = base.deviation @ base.deviation + moved - domains.variance.sum()
@@ -164,7 +164,3 @@ def _solve(sums: Floats, width: int) -> tuple[Floats, Mask]:
     along = np.einsum("spq,sp->sq", vectors, unit * sums[:, -width:])
     along /= np.maximum(abs(values), _SINGULAR)
     return unit * np.einsum("spq,sq->sp", vectors, along), values[:, 0] > _SINGULAR
-
-
-def _outer(rows: Floats) -> Floats:
-    return (rows[:, :, None] * rows[:, None, :]).reshape(len(rows), -1)

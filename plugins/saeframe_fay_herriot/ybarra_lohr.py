@@ -7,12 +7,18 @@ import attrs
 import numpy as np
 
 from saeframe.interfaces import AreaData, Fitted, Model, SaeError
-from saeframe.numerics import Floats, Linearisation, Weights, chunks, jackknife_errors
-from saeframe_fay_herriot.fitted import (
+from saeframe.numerics import (
+    Floats,
+    Linearisation,
+    Weights,
+    chunks,
     conditional_criteria,
+    jackknife_errors,
+    studentised,
+)
+from saeframe_fay_herriot.fitted import (
     covariance_root,
     linearise,
-    standardised,
     weakly_determined,
 )
 from saeframe_fay_herriot.noisy_regression import NoisyDomains, NoisyRegression, Solutions
@@ -35,7 +41,7 @@ class YbarraLohrFit(Fitted):
 
     def residuals(self) -> Floats:
         weight, residual, _, leverage = self._weighted()
-        return standardised(weight, residual, leverage)
+        return studentised(weight, residual, leverage)
 
     def simulate(self, rng: np.random.Generator) -> tuple[AreaData, Floats]:
         """The estimated covariates stand in for the true ones, and are estimated anew."""

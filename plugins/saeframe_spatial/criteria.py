@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from saeframe.numerics import AreaRegression, Floats
+from saeframe.numerics import AreaRegression, Floats, conditional_criteria, ratio, studentised
 from saeframe_spatial.likelihood import Autoregression, Likelihood
 from saeframe_spatial.predictor import Diagonals, Predictor
 from saeframe_spatial.search import maximise
@@ -16,30 +16,20 @@ def likelihood_criteria(prior: Autoregression, regression: AreaRegression) -> di
     return {"AIC": deviance + 2 * count, "BIC": deviance + penalty * count}
 
 
-def conditional_criteria(predictor: Predictor, diagonals: Diagonals) -> dict[str, float]:
-    """cAIC and CV. The hat matrix is I − ΨP, and leaving a domain out misses it by (Py)ᵢ/Pᵢᵢ.
-
-    A fully enumerated domain has no conditional density, and adds nothing to cAIC.
-    """
-    regression, weighted = predictor.regression, predictor.weighted_residual()
-    noisy, sampled = regression.sampling_variance > 0, regression.sampled
-    noise = regression.noise[noisy]
-    deviance = np.log(2 * np.pi * noise) + noise * weighted[noisy] ** 2
-    hat = 1 - noise * diagonals.projection[noisy]
-    projection = _usable(diagonals)[sampled]
-    missed = np.where(np.isnan(projection), np.inf, weighted[sampled] / projection)
-    return {
-        "cAIC": float(np.sum(deviance + 2 * hat)),
-        "CV": float(np.average(missed**2, weights=diagonals.weight[sampled])),
-    }
+def predictive_criteria(predictor: Predictor, diagonals: Diagonals) -> dict[str, float]:
+    """cAIC and CV. The hat matrix is I − ΨP, and leaving a domain out misses it by (Py)ᵢ/Pᵢᵢ."""
+    variance = predictor.regression.sampling_variance
+    found = conditional_criteria(variance, *_as_independent(predictor, diagonals))
+    return {name: float(value) for name, value in found.items()}
 
 
 def standardised_residuals(predictor: Predictor, diagonals: Diagonals) -> Floats:
     """(Py)ᵢ/√Pᵢᵢ: each direct estimate against what all the other domains predict for it."""
-    residuals: Floats = predictor.weighted_residual() / np.sqrt(_usable(diagonals))
-    return residuals
+    return studentised(*_as_independent(predictor, diagonals))
 
 
-def _usable(diagonals: Diagonals) -> Floats:
-    """Pᵢᵢ; NaN for a domain that is unsampled, or that alone determines a coefficient."""
-    return np.where(diagonals.projection > 1e-9 * diagonals.weight, diagonals.projection, np.nan)
+def _as_independent(predictor: Predictor, diagonals: Diagonals) -> tuple[Floats, Floats, Floats]:
+    """The weights, residuals and leverages with which independent domains have this Py and Pᵢᵢ."""
+    weight = diagonals.weight * predictor.regression.sampled
+    residual = ratio(predictor.weighted_residual(), weight, 0)
+    return weight, residual, 1 - ratio(diagonals.projection, weight, 1)

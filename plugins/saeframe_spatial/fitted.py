@@ -11,8 +11,8 @@ from saeframe.interfaces import AreaData, Fitted
 from saeframe.numerics import Floats, Weights
 from saeframe_spatial.banded import Cholesky
 from saeframe_spatial.criteria import (
-    conditional_criteria,
     likelihood_criteria,
+    predictive_criteria,
     standardised_residuals,
 )
 from saeframe_spatial.graph import Graph
@@ -69,7 +69,7 @@ class SpatialFit(Fitted):
     def _criteria(self) -> dict[str, float]:
         predictor = self._predictor(self.data)
         return {
-            **conditional_criteria(predictor, self.diagonals),
+            **predictive_criteria(predictor, self.diagonals),
             **likelihood_criteria(Autoregression(self.graph), predictor.regression),
             "loglik": self.loglik,
         }

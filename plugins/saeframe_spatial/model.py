@@ -7,10 +7,10 @@ import attrs
 import numpy as np
 from scipy import sparse
 
-from saeframe.interfaces import AreaData, Model, SaeError, Scorer, choice
+from saeframe.interfaces import AreaData, Model, SaeError, Scorer, attempt, choice
 from saeframe.numerics import AreaRegression, Floats
 from saeframe_spatial.alignment import align
-from saeframe_spatial.criteria import conditional_criteria, likelihood_criteria
+from saeframe_spatial.criteria import likelihood_criteria, predictive_criteria
 from saeframe_spatial.fitted import SpatialFit, combination_mse
 from saeframe_spatial.likelihood import Autoregression, Likelihood
 from saeframe_spatial.mse import ParameterErrors
@@ -69,17 +69,13 @@ class Spatial(Model[AreaData]):
         """Aligns the map once, and computes neither the MSE nor the other kind of criterion."""
         prior = Autoregression(align(self.neighbours, data).graph)
 
-        def score(columns: Sequence[int]) -> Mapping[str, float] | SaeError:
-            narrowed = data.with_columns(columns)
-            try:
-                if criterion in ("AIC", "BIC"):
-                    return likelihood_criteria(prior, _regression(prior, narrowed))
-                predictor, _ = self._estimated(prior, narrowed)
-                return conditional_criteria(predictor, predictor.diagonals())
-            except SaeError as error:
-                return error
+        def score(narrowed: AreaData) -> Mapping[str, float]:
+            if criterion in ("AIC", "BIC"):
+                return likelihood_criteria(prior, _regression(prior, narrowed))
+            predictor, _ = self._estimated(prior, narrowed)
+            return predictive_criteria(predictor, predictor.diagonals())
 
-        return lambda sets: [score(columns) for columns in sets]
+        return lambda sets: [attempt(score, data.with_columns(columns)) for columns in sets]
 
     def refit(self, replicates: Sequence[AreaData]) -> Sequence[Floats | SaeError]:
         """Aligns the map once, and skips the MSE."""

@@ -4,20 +4,17 @@ import functools
 import math
 import numbers
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar
 
 import attrs
 import numpy as np
 
-from saeframe.interfaces import Model, ModelData, SaeError, Scorer, UnitData, choice
+from saeframe.interfaces import Model, ModelData, SaeError, Scorer, UnitData, attempt, choice
 from saeframe.numerics import Floats
 from saeframe_unit_level.mixed import Mixed
 from saeframe_unit_level.rows import Rows, rows_of
 from saeframe_unit_level.scales import given_scales, group_scales
 from saeframe_unit_level.transforms import BoxCox, Transform, as_option, transform_of
-
-A = TypeVar("A")
-R = TypeVar("R")
 
 _POWERS_SEARCHED = (-1, 2)
 _CHI2_95 = 3.84
@@ -153,7 +150,7 @@ class UnitModel(Model[UnitData]):
         raise NotImplementedError
 
     def refit(self, replicates: Sequence[UnitData]) -> Sequence[Floats | SaeError]:
-        return [_or_error(lambda d: self.predict(self.regression(d)), data) for data in replicates]
+        return [attempt(lambda d: self.predict(self.regression(d)), data) for data in replicates]
 
     def scorer(self, data: UnitData, criterion: str) -> Scorer:
         """Criteria depend on the sample alone, so nothing is predicted."""
@@ -164,14 +161,7 @@ class UnitModel(Model[UnitData]):
                 return {"cAIC": self.regression(narrowed).conditional_aic()}
             return self.regression(narrowed, restricted=False).likelihood_criteria()
 
-        return lambda sets: [_or_error(score, columns) for columns in sets]
-
-
-def _or_error(function: Callable[[A], R], argument: A) -> R | SaeError:
-    try:
-        return function(argument)
-    except SaeError as error:
-        return error
+        return lambda sets: [attempt(score, columns) for columns in sets]
 
 
 def _best_power(fit: Callable[[float], Regression]) -> Regression:

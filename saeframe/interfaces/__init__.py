@@ -1,6 +1,6 @@
 """All that a plugin needs from the core, apart from the kernels in `saeframe.numerics`."""
 
-from saeframe.errors import SaeError, listing, mismatches
+from saeframe.errors import SaeError, attempt, listing, mismatches
 from saeframe.interfaces.benchmarker import Benchmarker, Constraints
 from saeframe.interfaces.capabilities import (
     CombinesErrors,
@@ -55,6 +55,7 @@ __all__ = [
     "Trial",
     "UnitData",
     "UnitMatrices",
+    "attempt",
     "choice",
     "listing",
     "mismatches",

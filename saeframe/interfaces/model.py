@@ -6,7 +6,7 @@ from typing import ClassVar, Generic, Literal, Self, TypeVar
 import attrs
 import numpy as np
 
-from saeframe.errors import SaeError
+from saeframe.errors import SaeError, attempt
 from saeframe.interfaces.inputs import AreaData, ModelData
 from saeframe.interfaces.method import Method
 from saeframe.numerics import Floats
@@ -94,21 +94,11 @@ class Model(Method, Generic[D]):
     def scorer(self, data: D, criterion: str) -> Scorer:
         """How a search scores sets of columns. Override it to share work between candidates."""
 
-        def score(columns: Sequence[int]) -> Mapping[str, float] | SaeError:
-            try:
-                return self.fit_without_mse(data.with_columns(columns)).criteria()
-            except SaeError as error:
-                return error
+        def score(columns: Sequence[int]) -> Mapping[str, float]:
+            return self.fit_without_mse(data.with_columns(columns)).criteria()
 
-        return lambda sets: [score(columns) for columns in sets]
+        return lambda sets: [attempt(score, columns) for columns in sets]
 
     def refit(self, replicates: Sequence[D]) -> Sequence[Floats | SaeError]:
         """Only the estimates, for each replicate. Override it to fit them in bulk."""
-
-        def estimate(data: D) -> Floats | SaeError:
-            try:
-                return self.fit_without_mse(data).estimate
-            except SaeError as error:
-                return error
-
-        return [estimate(data) for data in replicates]
+        return [attempt(lambda d: self.fit_without_mse(d).estimate, data) for data in replicates]

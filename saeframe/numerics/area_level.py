@@ -9,7 +9,7 @@ import functools
 import attrs
 import numpy as np
 
-from saeframe.numerics.arrays import Floats, Mask, chunks
+from saeframe.numerics.arrays import Floats, Mask, chunks, outer_rows
 
 # The weights take no ψ below this share of a typical one, to stay finite where it is zero.
 _NEGLIGIBLE = 1e-9
@@ -120,8 +120,7 @@ class AreaRegression:
                 rows = rows[..., None, :, :]
                 products += rows.swapaxes(-1, -2) / total[..., None, :] @ rows
             else:
-                outer = np.einsum("...p,...q->...pq", rows, rows).reshape(*rows.shape[:-1], -1)
-                products += ((1 / total) @ outer).reshape(products.shape)
+                products += ((1 / total) @ outer_rows(rows)).reshape(products.shape)
             log_variances += np.log(total if seen.all() else np.where(seen, total, 1)).sum(-1)
         return products, log_variances
 

@@ -73,3 +73,9 @@ def ratio(top: Floats, bottom: Floats, otherwise: float = np.nan) -> Floats:
     out = np.full(np.broadcast(top, bottom).shape, otherwise, float)
     np.divide(top, bottom, out=out, where=bottom != 0)
     return out
+
+
+def outer_rows(left: Floats, right: Floats | None = None) -> Floats:
+    """Each row's outer product with its partner in `right`, or with itself, flattened."""
+    products: Floats = np.einsum("...p,...q->...pq", left, left if right is None else right)
+    return products.reshape(*left.shape[:-1], products.shape[-2] * products.shape[-1])

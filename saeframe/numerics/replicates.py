@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 import attrs
 import numpy as np
 
-from saeframe.errors import SaeError
+from saeframe.errors import SaeError, attempt
 from saeframe.numerics.arrays import Floats
 
 Task = Callable[[range, Sequence[np.random.Generator]], Sequence[Floats | SaeError]]
@@ -108,10 +108,4 @@ def _each(
     numbers: range,
     rngs: Sequence[np.random.Generator],
 ) -> list[Floats | SaeError]:
-    results: list[Floats | SaeError] = []
-    for number, rng in zip(numbers, rngs, strict=True):
-        try:
-            results.append(replicate(number, rng))
-        except SaeError as error:
-            results.append(error)
-    return results
+    return [attempt(replicate, *pair) for pair in zip(numbers, rngs, strict=True)]

@@ -47,13 +47,18 @@ class Simulation(Result):
         return keys.assign(**{name: np.ravel(values) for name, values in columns.items()})
 
     def overall(self) -> pd.DataFrame:
-        """A row per chain: the means over the domains, and the errors of their aggregate."""
+        """A row per chain: the means over the domains, and the errors of their aggregate.
+
+        The latter are missing for a chain that lacked a domain in some run.
+        """
         frame = self.to_frame().drop(columns=[*self._keys.columns, "truth", "runs"])
         frame.insert(2, "absolute_relative_bias", frame["relative_bias"].abs())
         means = frame.groupby("chain", sort=False).mean()
         if self._share is None:
             return means
-        whole = _relative_errors(self._values[:, :, 0] @ self._share, self._truth @ self._share)
+        aggregates = self._values[:, :, 0] @ self._share
+        aggregates[:, np.isnan(aggregates).any(axis=0)] = np.nan
+        whole = _relative_errors(aggregates, self._truth @ self._share)
         return means.assign(**{f"aggregate_{name}": values for name, values in whole.items()})
 
     @property
