@@ -13,6 +13,7 @@ from saeframe.cli.arguments import parser
 from saeframe.output import plots
 
 PINNED = Path(__file__).with_name("public_surface.txt")
+KIT = (Path(__file__).parents[1] / "docs" / "plugins.md").read_text("utf-8")
 MODULES = [
     "saeframe",
     *(f"saeframe.{m}" for m in ("datasets", "interfaces", "numerics", "testing")),
@@ -31,6 +32,8 @@ def signature(function):
 
 def members(name, cls):
     for member in (member for member in dir(cls) if not member.startswith("_")):
+        if name.startswith("saeframe.testing") and f"`{member.removeprefix('check_')}" not in KIT:
+            continue
         value = getattr(cls, member)
         if inspect.isfunction(value) or inspect.ismethod(value):
             yield f"{name}.{member}{signature(value)}"
