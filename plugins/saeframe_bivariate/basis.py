@@ -16,8 +16,3 @@ def orthonormaliser(rows: Floats) -> Floats:
     """The matrix that turns the columns of `rows` into orthonormal ones."""
     transform: Floats = np.linalg.inv(np.linalg.qr(rows, mode="r"))
     return transform
-
-
-def outer_rows(left: Floats, right: Floats) -> Floats:
-    """Each row's outer product, flattened."""
-    return (left[:, :, None] * right[:, None, :]).reshape(len(left), -1)

@@ -8,7 +8,7 @@ from typing import ClassVar, Literal, Self
 import attrs
 import numpy as np
 
-from saeframe.interfaces import ArmData, Fitted, SaeError, Scorer, choice
+from saeframe.interfaces import ArmData, Fitted, SaeError, Scorer, attempt, choice
 from saeframe.numerics import Floats, Weights, ratio
 from saeframe_bivariate.base import ArmModel, few_domain_notes, prior_remarks
 from saeframe_bivariate.convergence import Convergence
@@ -164,23 +164,18 @@ class Bivariate(ArmModel):
     def scorer(self, data: ArmData, criterion: str) -> Scorer:
         """By quadrature, so that no Monte Carlo noise decides a step."""
 
-        def score(columns: Sequence[int]) -> Mapping[str, float] | SaeError:
-            try:
-                return _integrated(*self._set_up(data.with_columns(columns))).criteria()
-            except SaeError as error:
-                return error
+        def score(columns: Sequence[int]) -> Mapping[str, float]:
+            return _integrated(*self._set_up(data.with_columns(columns))).criteria()
 
-        return lambda sets: [score(columns) for columns in sets]
+        return lambda sets: [attempt(score, columns) for columns in sets]
 
     def refit(self, replicates: Sequence[ArmData]) -> Sequence[Floats | SaeError]:
         """By quadrature, which is faster and adds no Monte Carlo noise to the replicates."""
-        estimates: list[Floats | SaeError] = []
-        for data in replicates:
-            try:
-                estimates.append(_integrated(*self._set_up(data)).estimate.ravel())
-            except SaeError as error:
-                estimates.append(error)
-        return estimates
+
+        def estimate(data: ArmData) -> Floats:
+            return _integrated(*self._set_up(data)).estimate.ravel()
+
+        return [attempt(estimate, data) for data in replicates]
 
     def _set_up(self, data: ArmData) -> tuple[PairRegression, Diagonal]:
         regression = PairRegression.of(data, equal=self.coefficients == "equal")

@@ -9,8 +9,7 @@ from collections.abc import Iterator
 import attrs
 import numpy as np
 
-from saeframe.numerics import Floats, NormalMixture, Weights, chunks
-from saeframe_bivariate.basis import outer_rows
+from saeframe.numerics import Floats, NormalMixture, Weights, chunks, outer_rows
 from saeframe_bivariate.quadrature import CACHED
 from saeframe_bivariate.regression import PairRegression
 
