@@ -4,6 +4,8 @@ The last two are those of Datta and Lahiri (2000), Datta, Rao and Smith (2005), 
 (2010), to the order that a second-order MSE needs.
 """
 
+import functools
+
 import numpy as np
 from scipy import optimize
 
@@ -16,6 +18,7 @@ _SCAN_STEP = 0.7
 def estimate_sigma2(regression: AreaRegression, method: str) -> float:
     """The highest maximum of the method's likelihood, or the root of the moment equation."""
 
+    @functools.cache
     def score(sigma2: float) -> float:
         return _score(regression, regression.given(np.array([sigma2])), sigma2, method)
 
@@ -50,7 +53,8 @@ def estimate_sigma2(regression: AreaRegression, method: str) -> float:
         roots.append(0.0)
     if not roots:
         raise SaeError("The likelihood of sigma2_v has no maximum. Check the data for extremes.")
-    return float(roots[int(np.argmax(_objective(regression, np.array(roots), method)))])
+    best = np.argmax(_objective(regression, np.array(roots), method)) if len(roots) > 1 else 0
+    return float(roots[best])
 
 
 def variance_and_bias(given: Conditional, sigma2: float, method: str) -> tuple[float, float]:

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, TypeVar
 
 import attrs
 
-from saeframe.interfaces import Model, PanelData, SaeError, Scorer, choice
+from saeframe.interfaces import Model, PanelData, SaeError, Scorer, attempt, choice
 from saeframe.numerics import Floats
 from saeframe_time_series.fitted import TimeSeriesFit
 from saeframe_time_series.solution import Solution
@@ -59,10 +59,7 @@ class _TimeSeries(Model[PanelData]):
         return Solution.of(data, self._structure, rho, restricted=self.method == "reml")
 
     def _attempt(self, data: PanelData, read: Callable[[Solution], T]) -> T | SaeError:
-        try:
-            return read(self._solve(data))
-        except SaeError as error:
-            return error
+        return attempt(lambda: read(self._solve(data)))
 
 
 @attrs.frozen(kw_only=True)

@@ -211,7 +211,9 @@ def _labels(tables: list[Table], codes: list[Ints], names: Any) -> pd.DataFrame:
     rows = [first_rows(each, count) for each in codes]
     for table, row in zip(tables, rows, strict=True):
         if row.min() >= 0:
-            labels = pd.DataFrame({name: table.frame[name].array.take(row) for name in names})
+            labels = pd.DataFrame(
+                {name: table.frame[name].take(row).reset_index(drop=True) for name in names}
+            )
             break
     else:
         pieces = [

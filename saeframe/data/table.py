@@ -36,7 +36,9 @@ class Table:
             raise SaeError(f"The column {repeated} occurs twice in {title}. Rename or drop one.")
         if not len(frame):
             raise SaeError(f"There are no rows in {title}.")
-        return cls(frame.copy(deep=not _COPY_ON_WRITE), title)
+        snapshot = frame.copy(deep=not _COPY_ON_WRITE)
+        snapshot.attrs = {}
+        return cls(snapshot, title)
 
     def __contains__(self, name: Hashable) -> bool:
         return name in self.frame.columns

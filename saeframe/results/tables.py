@@ -44,10 +44,11 @@ def table(keys: pd.DataFrame, columns: Mapping[str, Any]) -> pd.DataFrame:
     """A new frame, sorted by its keys."""
     if clash := [name for name in keys if name in columns]:
         raise SaeError(f"The table has its own column {clash[0]!r}. Rename yours.")
-    frame = pd.concat([keys.reset_index(drop=True), pd.DataFrame(columns)], axis=1)
-    frame.attrs = {}
     names = list(keys.columns)
-    return frame.sort_values(names, kind="stable", ignore_index=True) if names else frame
+    frame = pd.DataFrame({**dict(keys.reset_index(drop=True).items()), **columns})
+    if not names or (len(names) == 1 and frame[names[0]].is_monotonic_increasing):
+        return frame
+    return frame.sort_values(names, kind="stable", ignore_index=True)
 
 
 def coverage(survey: Survey, sampled: Mask) -> tuple[str, str]:
