@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from saeframe.data.roles import require_columns, require_name
 from saeframe.errors import SaeError, listing
 from saeframe.numerics import Floats, Ints, Mask
+from saeframe.numerics.arrays import compact
 
 Values: TypeAlias = NDArray[Any] | pd.Categorical
 """A covariate: numbers, or a factor whose levels are sorted and all in use."""
@@ -119,6 +120,9 @@ def is_numeric(column: pd.Series) -> bool:
 
 def factorised(column: pd.Series) -> tuple[Ints, pd.Index]:
     """Codes (-1 where missing) and plain values, sorted by value whatever the dtype."""
+    if column.dtype == np.int64 and len(column) and column.min() >= 0:
+        codes, distinct = compact(column.to_numpy())  # several times quicker than hashing
+        return codes, pd.Index(distinct)
     codes, found = pd.factorize(column)
     levels = pd.Index(np.asarray(found), tupleize_cols=False)
     if levels.dtype == object:

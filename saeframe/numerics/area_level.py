@@ -36,16 +36,24 @@ class Conditional:
     @functools.cached_property
     def synthetic_variance(self) -> Floats:
         """x′Var(β)x."""
-        basis = self._basis[..., None, :, :]
+        nodes, width = self.coefficients.shape[-2:]
         variance = np.empty(self.estimate.shape)
-        for part in chunks(basis.shape[-2], self.coefficients.size):
-            rows = basis[..., part, :]
-            variance[..., part] = np.einsum("...p,...p->...", rows @ self.covariance, rows)
+        flat = self.covariance.reshape(*self.coefficients.shape[:-1], width * width)
+        for part in chunks(variance.shape[-1], width * min(width, nodes), _CACHED):
+            rows = self._basis[..., part, :]
+            if nodes < width:
+                rows = rows[..., None, :, :]
+                variance[..., part] = np.einsum("...p,...p->...", rows @ self.covariance, rows)
+            else:
+                variance[..., part] = flat @ outer_rows(rows).swapaxes(-1, -2)
         return variance
 
     @property
     def g2(self) -> Floats:
-        return (1 - self.gamma) ** 2 * self.synthetic_variance
+        g2: Floats = 1 - self.gamma
+        g2 *= g2
+        g2 *= self.synthetic_variance
+        return g2
 
 
 @attrs.frozen(eq=False)
@@ -137,22 +145,27 @@ class AreaRegression:
         products, _ = self.cross_products(sigma2, self._augmented)
         covariance = np.linalg.inv(products[..., :-1, :-1])
         shift = (covariance @ products[..., :-1, -1:])[..., 0]
-        weight = 1 / (sigma2[..., None] + self.noise[..., None, :])
+        coefficients = self.start[..., None, :] + shift
+        # Arrays of nodes × domains are updated in place: allocating them costs more than the sums.
+        weight = sigma2[..., None] + self.noise[..., None, :]
+        np.reciprocal(weight, out=weight)
         # What `noise` adds to a negligible ψ counts towards γ, so that the two shares sum to one.
         added = np.where(self.sampled, self.noise - self.sampling_variance, 0)[..., None, :]
-        gamma = (sigma2[..., None] + added) * weight
+        gamma = sigma2[..., None] + added
+        gamma *= weight
         np.copyto(gamma, 1, where=self.sampling_variance[..., None, :] == 0)
-        across = self.basis.swapaxes(-1, -2)
-        moved = shift @ across
-        residual = (self.deviation[..., None, :] - moved) * self.sampled[..., None, :]
-        synthetic = self.start[..., None, :] @ across + moved
-        own = np.where(self.sampled, self.estimate, 0)[..., None, :]
         # Written with ψ/(σ² + ψ), since 1 − γ loses its digits when ψ is tiny.
-        noise = np.where(self.sampled, self.sampling_variance, 0)[..., None, :]
-        left = noise * weight + ~self.sampled[..., None, :]
-        estimate = gamma * own + left * synthetic
-        coefficients = self.start[..., None, :] + shift
-        g1 = sigma2[..., None] * left
+        left = np.where(self.sampled, self.sampling_variance, 0)[..., None, :] * weight
+        left += ~self.sampled[..., None, :]
+        across = self.basis.swapaxes(-1, -2)
+        estimate = coefficients @ across
+        estimate *= left
+        residual = gamma * np.where(self.sampled, self.estimate, 0)[..., None, :]
+        estimate += residual
+        np.matmul(-shift, across, out=residual)
+        residual += self.deviation[..., None, :]
+        residual *= self.sampled[..., None, :]
+        g1 = np.multiply(left, sigma2[..., None], out=left)
         return Conditional(
             estimate, gamma, weight, residual, g1, coefficients, covariance, self.basis
         )

@@ -39,7 +39,7 @@ def chunks(rows: int, width: int, numbers: int = 2_000_000) -> Iterator[slice]:
 def compact(keys: Ints) -> tuple[Ints, Ints]:
     """Codes from 0 for non-negative keys, in the keys' order, and the key of each code."""
     span = int(keys.max(initial=-1)) + 1
-    if span > 32 * len(keys) + 1024:
+    if not _fits_a_table(keys):
         distinct, codes = np.unique(keys, return_inverse=True)
         return codes, distinct
     used = np.zeros(span, bool)
@@ -52,12 +52,27 @@ def compact(keys: Ints) -> tuple[Ints, Ints]:
     return code[keys], distinct
 
 
+def _fits_a_table(keys: Ints) -> bool:
+    """Whether looking keys up is cheaper than sorting them."""
+    return int(keys.max(initial=0)) < 32 * len(keys) + 1024
+
+
 def cross(first: Ints, *others: Ints) -> Ints:
     """Codes from 0 for the combinations that occur, ordered by the first code and so on."""
     codes = compact(first.astype(np.intp, copy=False))[0]
     for other in others:
-        if span := int(other.max(initial=0)):
-            codes = compact(codes * (span + 1) + other)[0]
+        span = int(other.max(initial=0)) + 1
+        if span == 1:
+            continue
+        keys = codes * span + other
+        if span < len(keys) and not _fits_a_table(keys):
+            # If `other` is nested, as clusters are in strata, only its own values need ranking.
+            key_of = np.full(span, keys[0])
+            key_of[other] = keys
+            if np.array_equal(key_of[other], keys):
+                codes = compact(key_of)[0][other]
+                continue
+        codes = compact(keys)[0]
     return codes
 
 

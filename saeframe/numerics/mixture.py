@@ -23,7 +23,10 @@ class NormalMixture:
 
     @property
     def variance(self) -> Floats:
-        variance: Floats = self.weights @ (self.variances + (self.means - self.mean) ** 2)
+        apart = self.means - self.mean
+        variance: Floats = self.weights @ self.variances + self.weights @ np.square(
+            apart, out=apart
+        )
         return variance
 
     def quantile(self, probability: float) -> Floats:

@@ -34,7 +34,11 @@ def declared_design(cells: Cells, arm: Ints, size: Floats | None) -> tuple[Desig
             f"{_strata(cells, design.alone[stratum])}. Merge strata, or choose lonely='certainty', "
             "'adjust' or 'average'."
         )
-    shared = _spanning(arm, cross(cells.period[cell], *strata, *clusters)) if clusters else 0
+    shared = (
+        _spanning(arm, cross(cells.period[cell], *strata, *clusters))
+        if clusters and arm.any()
+        else 0
+    )
     message = (
         f"{shared} clusters of {listing(roles.cluster)} occur in both arms. The arms are taken as "
         "independent, which is likely to overstate the variance of a discontinuity."

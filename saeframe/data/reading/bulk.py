@@ -95,7 +95,7 @@ def _integers(cells: Any) -> pd.Series | None:
         integers = compute.cast(cells, arrow.int64()).to_pandas()
     except arrow.ArrowInvalid:
         return None
-    padded = compute.and_(compute.starts_with(cells, "0"), compute.not_equal(cells, "0"))
+    padded = compute.not_equal(cells.filter(compute.starts_with(cells, "0")), "0")
     return None if _any(padded) or integers.max() >= _LONG_CODE else integers
 
 
