@@ -39,7 +39,7 @@ class Conditional:
         nodes, width = self.coefficients.shape[-2:]
         variance = np.empty(self.estimate.shape)
         flat = self.covariance.reshape(*self.coefficients.shape[:-1], width * width)
-        for part in chunks(variance.shape[-1], width * min(width, nodes), _CACHED):
+        for part in chunks(self.estimate.shape[-1], width * min(width, nodes), _CACHED):
             rows = self._basis[..., part, :]
             if nodes < width:
                 rows = rows[..., None, :, :]

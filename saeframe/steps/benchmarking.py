@@ -8,7 +8,7 @@ from scipy import sparse
 
 from saeframe.errors import SaeError
 from saeframe.interfaces import Benchmarker, CombinesErrors, Constraints
-from saeframe.numerics import Floats, Mask, Weights, chunks
+from saeframe.numerics import Floats, Mask, Weights, chunks, ratio
 from saeframe.numerics.arrays import compact, membership
 from saeframe.steps.grouping import Grouping
 
@@ -48,14 +48,16 @@ class Benchmark:
         target = self.grouping.sums(shares * np.nan_to_num(direct)) if given is None else given
         free = bound & (self.mse != 0)  # a fully enumerated domain keeps its value
         group, used = compact(self.grouping.group[free])
-        left = target - self.grouping.sums(shares * estimate * ~free)
+        left: Floats = target - self.grouping.sums(shares * estimate * ~free)
+        if self.grouping.size is not None:  # a mean's target is now that of the free domains
+            left = ratio(left, self.grouping.sums(shares * free))
         adjusted = estimate.copy()
         if free.any():
             adjusted[free] = self.method.adjust(
                 Constraints(
                     estimate=estimate[free],
                     mse=mse[free],
-                    weight=shares[free],
+                    weight=self.grouping.shares(free)[free],
                     group=group,
                     target=left[used],
                 )
