@@ -22,9 +22,10 @@ class Case:
     domains: int
     setting: str
     run: Callable[[np.random.Generator], tuple[pd.DataFrame, np.ndarray]]
+    runs: int = 1000
 
 
-def calibration(case, runs=1000, seed=1, n_jobs=-1):
+def calibration(case, runs=None, seed=1, n_jobs=-1):
     """Bias (as a share of the RMSE), estimated over true MSE, and coverage of 95% intervals."""
 
     def replicate(_, rng):
@@ -35,6 +36,7 @@ def calibration(case, runs=1000, seed=1, n_jobs=-1):
         covered = (table["lower"].to_numpy() <= truth) & (truth <= table["upper"].to_numpy())
         return np.array([error, error**2, table["se"].to_numpy() ** 2, covered]).mean(axis=1)
 
+    runs = runs or case.runs
     found = run_replicates(one_by_one(replicate), runs, seed=seed, n_jobs=n_jobs, block=10)
     error, squared, estimated, covered = found.values.T
     rmse, ratio = np.sqrt(squared.mean()), estimated.mean() / squared.mean()

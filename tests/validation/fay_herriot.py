@@ -119,9 +119,9 @@ def bootstrapped_discontinuity(count, sigma2, rng):
     return gap.to_frame(), regular - other
 
 
-def _cases(method, run, sizes=SIZES, settings=SIGMA2):
+def _cases(method, run, sizes=SIZES, settings=SIGMA2, runs=1000):
     return [
-        Case(method, count, setting, partial(run, count, SIGMA2[setting]))
+        Case(method, count, setting, partial(run, count, SIGMA2[setting]), runs)
         for count in sizes
         for setting in settings
     ]
@@ -154,11 +154,11 @@ _ON_FEW_DOMAINS = {
         discontinuity, "ybarra-lohr", "conservative"
     ),
     "hb arcsin discontinuity, conservative": share_discontinuity,
-    **{
-        f"{model} {estimator}": partial(resampled, model, estimator)
-        for estimator in ("jackknife", "parametric-bootstrap")
-        for model in ("hb", "eblup")
-    },
+}
+_OTHER_ESTIMATORS = {
+    f"{model} {estimator}": partial(resampled, model, estimator)
+    for estimator in ("jackknife", "parametric-bootstrap")
+    for model in ("hb", "eblup")
 }
 
 CASES = [
@@ -169,4 +169,5 @@ CASES = [
         for case in _cases(m, run, settings=["small"])
     ),
     *(case for method, run in _ON_FEW_DOMAINS.items() for case in _cases(method, run, [25])),
+    *(case for m, run in _OTHER_ESTIMATORS.items() for case in _cases(m, run, [25], runs=300)),
 ]

@@ -35,7 +35,7 @@ def row(found):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("words", nargs="*", default=[""])
-    parser.add_argument("--runs", type=int, default=1000)
+    parser.add_argument("--runs", type=int)
     args = parser.parse_args()
     print(HEADER)
     for case in CASES:

@@ -8,6 +8,7 @@ from saeframe_bivariate import convergence
 from tests.plugins.bivariate import surveys
 
 
+@pytest.mark.skipif(np.__version__ < "2", reason="ArviZ's tail ESS needs numpy 2")
 @pytest.mark.parametrize("shape", [(4, 500), (2, 101), (8, 12)])
 @pytest.mark.parametrize("memory", [-0.5, 0, 0.7, 0.995])
 def test_figures_are_those_of_arviz(shape, memory):

@@ -39,6 +39,7 @@ def test_superordinate_is_never_below_a_special_case(seed, periods, rho, sizes, 
         assert fit.change()["mse"].between(0, np.inf, "neither").all()
 
 
+@pytest.mark.filterwarnings("ignore:Values in x were outside bounds")  # from older scipy's SLSQP
 @pytest.mark.parametrize("seed", [11, 19, 23])
 def test_the_highest_of_several_peaks_is_found(seed):
     frame = panel("dynamic", 8, seed=seed, rho=0.5, sigma2_v=0.5, sigma2_u=0.2)
