@@ -56,7 +56,7 @@ def _positions(periods: pd.Series, step: Any) -> tuple[Floats, float | None]:
         return values, _plain_step(step)
     raise SaeError(
         f"The periods in {periods.name!r} have no order: {listing(periods, 3)}. Use numbers, "
-        "dates, pd.Period values or an ordered categorical."
+        "dates (in a file, as 2024-01-31), pd.Period values or an ordered categorical."
     )
 
 

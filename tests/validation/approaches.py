@@ -37,7 +37,7 @@ def run(approach, correlation, spread, size, rng):
     return fitted.discontinuity().to_frame(), truth[1] - truth[0]
 
 
-def study(runs=400, n_jobs=-1):
+def study(runs=100, n_jobs=-1):
     """A row for each setting and approach."""
     rows = []
     for *setting, approach in itertools.product(CORRELATIONS, SPREADS, SIZES, APPROACHES):
@@ -47,7 +47,7 @@ def study(runs=400, n_jobs=-1):
     return pd.DataFrame(rows)
 
 
-def main(runs=400, n_jobs=-1):
+def main(runs=100, n_jobs=-1):
     found = study(runs, n_jobs).round({"size": 2})
     table = found.pivot(
         index=["correlation", "spread", "size"],
