@@ -22,6 +22,8 @@ from saeframe.survey.survey import Survey
 if TYPE_CHECKING:
     from saeframe.output.plots import SelectionPlots
 
+_FEW_DOMAINS_PER_CANDIDATE = 5
+
 
 @attrs.frozen(eq=False, repr=False)
 class Selection(Result):
@@ -146,6 +148,15 @@ def run_selection(
     passed_over = _by_reason("Passed over", {**pool.passed_over, **unfitted})
     tried = f"Candidates: {listing(map(_plain, pool.candidates), 30) or 'none were found'}."
     notes += (tried, *_by_reason("Never a candidate", pool.excluded), *passed_over)
+    domains = len(survey.cells.domains)
+    if (
+        domains < _FEW_DOMAINS_PER_CANDIDATE * len(pool.candidates)
+        and choice.covariates != pool.keep
+    ):
+        notes += (
+            f"With {domains} domains for {len(pool.candidates)} candidates, some may be chosen by "
+            "chance, and intervals then cover less than they claim.",
+        )
     if pool.components:
         notes += (f"The principal components are of {listing(pool.components.variables, 30)}.",)
     named = arguments["candidates"] is not None

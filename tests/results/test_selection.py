@@ -110,3 +110,9 @@ def test_a_column_name_is_never_run_as_code(tmp_path):
     assert hostile in fit.coefficients.index
     assert isinstance(fit.coefficients, pd.DataFrame)
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(("domains", "noted"), [(15, True), (60, False)])
+def test_few_domains_for_the_candidates_get_a_note(domains, noted):
+    summary = area_direct(area_frame(domains)).select("cAIC").summary()
+    assert ("chosen by chance" in " ".join(summary.split())) == noted
