@@ -131,7 +131,9 @@ class YbarraLohr(Model[AreaData]):
             gamma=bare.gamma,
             parameters=bare.parameters,
             coefficients=dict(zip(data.terms, coefficients, strict=True)),
-            notes=weakly_determined(solution.sigma2[0], (count - 1) * replicates.sigma2.var()),
+            notes=weakly_determined(
+                solution.sigma2[0], (count - 1) * float(replicates.sigma2.var())
+            ),
             warnings=(*_cautions(bare), *failures),
             data=data,
             noisy=noisy,

@@ -61,7 +61,8 @@ def log_variance_grid(regression: AreaRegression) -> Floats:
     """From a σ² that is as good as zero at every ρ, to one beyond every peak."""
     enumerated = np.any(regression.sampling_variance == 0)
     floor = float(regression.resolution) * (1e3 if enumerated else 1e-6)
-    return np.arange(np.log(floor), np.log(30 * (regression.ceiling + floor)), _ROW_STEP)
+    top = 30 * (float(regression.ceiling) + floor)
+    return np.arange(float(np.log(floor)), float(np.log(top)), _ROW_STEP)
 
 
 def _hollows(deviance: _Deviance, rows: Floats, seeds: list[int]) -> list[_Cell]:

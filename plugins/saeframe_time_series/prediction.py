@@ -95,8 +95,8 @@ class ParameterErrors:
         if likelihood.score_bias.any():
             bias = np.tensordot(likelihood.score_bias[:count] @ root, directions, 1)
             # Near a bound the correction can exceed G, which is never negative.
-            values, vectors = np.linalg.eigh(covariance - bias)
-            covariance = covariance - bias - (vectors * values.clip(None, 0)) @ vectors.T
+            spread, axes = np.linalg.eigh(covariance - bias)
+            covariance = covariance - bias - (axes * spread.clip(None, 0)) @ axes.T
         return cls(directions, covariance)
 
     def own(self, batch: Filter) -> Floats:

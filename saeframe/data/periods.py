@@ -22,7 +22,7 @@ def lags(periods: pd.Series, step: Any) -> Ints:
     gaps = np.diff(position[order])
     if not len(gaps):
         return np.zeros(1, int)
-    unit = gaps.min() if unit is None else unit
+    unit = float(gaps.min()) if unit is None else unit
     if not unit > 0:
         raise SaeError(f"period_step must be above zero, not {step!r}.")
     odd = np.flatnonzero((abs(gaps / unit - np.rint(gaps / unit)) > 0.02) | (gaps < unit / 2))

@@ -69,7 +69,6 @@ def adjustments(benchmark: Benchmark) -> Finding:
         f"{benchmark.method.name}; mean adjustment {100 * relative.mean():.3g}%, largest "
         f"{100 * relative.abs().max():.3g}%; mean squared adjustment {number(squared)}"
     )
-    if benchmark.mse.mean() > 0:
-        share = squared / benchmark.mse.mean()
-        text += f", which is {100 * share:.3g}% of the mean MSE {number(benchmark.mse.mean())}"
+    if (mse := float(benchmark.mse.mean())) > 0:
+        text += f", which is {100 * squared / mse:.3g}% of the mean MSE {number(mse)}"
     return "Benchmarking", text

@@ -43,7 +43,8 @@ class BenchmarkerSuite(FitSuite):
             constraints = self._constraints(example, statistic)
             sums = constraints.sums(self.configured(example).adjust(constraints))
             failure = f"The adjusted {statistic}s miss their targets."
-            require_close(sums, constraints.target, _ROUNDING * constraints.target.max(), failure)
+            allowed = _ROUNDING * float(constraints.target.max())
+            require_close(sums, constraints.target, allowed, failure)
 
     def check_idempotent(self, example: Example) -> None:
         method, constraints = self.configured(example), self._constraints(example)
