@@ -1,5 +1,6 @@
 """Adjusting estimates to targets, and what that does to their errors."""
 
+import functools
 from collections.abc import Mapping
 
 import attrs
@@ -81,7 +82,7 @@ class Benchmark:
     def bound(self, direct: Floats) -> Mask:
         return ~np.isnan(direct) if self.given is None else np.ones(len(direct), bool)
 
-    @property
+    @functools.cached_property
     def after(self) -> Floats:
         return self.adjust(self.before, self.mse, self.direct, self.given)
 

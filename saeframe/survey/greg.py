@@ -7,7 +7,7 @@ from saeframe.data.cells import Cells
 from saeframe.data.formulas import INTERCEPT, Terms
 from saeframe.data.rank import require_sampled_levels
 from saeframe.data.units import Units
-from saeframe.numerics import Floats, Ints, Mask, chunks, group_sums
+from saeframe.numerics import Floats, Ints, Mask, chunks, group_sums, outer_rows
 from saeframe.numerics.arrays import ratio
 
 _SINGULAR = 1e-11
@@ -62,8 +62,8 @@ class Calibration:
         products = np.zeros((count, width, width))
         for part in chunks(len(group), width * width):
             rows = covariates[part]
-            outer = (weight[part, None] * rows)[:, :, None] * rows[:, None, :]
-            products += group_sums(outer, group[part], count)
+            outer = outer_rows(weight[part, None] * rows, rows)
+            products += group_sums(outer, group[part], count).reshape(products.shape)
         values, vectors = np.linalg.eigh(products)
         # Columns are of order one, so the sum of weights is the scale of a real eigenvalue.
         floor = np.maximum(values.max(axis=1, initial=0), group_sums(weight, group, count))
