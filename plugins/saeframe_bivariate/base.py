@@ -31,6 +31,10 @@ class ArmModel(Model[ArmData]):
         if self.chains * self.draws > _MOST_DRAWS:
             raise SaeError(f"chains times draws is limited to {_MOST_DRAWS:,}. Ask for fewer.")
 
+    @property
+    def uses_clusters(self) -> bool:
+        return True
+
 
 def data_scale(estimates: Sequence[Floats], variances: Sequence[Floats]) -> float:
     """The estimates' standard deviation within series, or a typical standard error if larger.

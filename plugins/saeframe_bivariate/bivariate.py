@@ -72,7 +72,9 @@ class BivariateFit(Fitted):
         pairs = rng.multivariate_normal([0, 0], [[first, cross], [cross, second]], len(self.data.n))
         coefficients = regression.start + posterior.weights @ posterior.shift
         truth = regression.scale * (regression.basis @ coefficients + pairs.T)
-        direct = truth + np.sqrt(regression.variance) * rng.standard_normal(truth.shape)
+        errors, correlation = rng.standard_normal(truth.shape), regression.correlation
+        errors[1] = correlation * errors[0] + np.sqrt(1 - correlation**2) * errors[1]
+        direct = truth + np.sqrt(regression.variance) * errors
         data = attrs.evolve(self.data, estimate=direct[0], regular_estimate=direct[1])
         return data, truth.ravel()
 
@@ -83,7 +85,9 @@ class BivariateFit(Fitted):
     @functools.cached_property
     def _p_values(self) -> dict[str, float]:
         direct, variance = self.posterior.regression.estimate, self.posterior.regression.variance
-        gaps = PredictiveCheck("discontinuity", direct[1] - direct[0], variance.sum(axis=0))
+        gaps = PredictiveCheck(
+            "discontinuity", direct[1] - direct[0], self.data.difference_variance
+        )
         outcomes = PredictiveCheck("outcome", direct.ravel(), variance.ravel())
         rng = np.random.default_rng(self.seed)
         for _, arms in self.posterior.draw(rng):
@@ -96,8 +100,8 @@ class BivariateFit(Fitted):
 class Bivariate(ArmModel):
     """Both arms of a parallel run at once, by Markov chain Monte Carlo.
 
-    A domain's pair of direct estimates is y = Xβ + v + e, with Var(v) = Σ and independent sampling
-    errors (van den Brakel and Boonstra 2021).
+    A domain's pair of direct estimates is y = Xβ + v + e, with Var(v) = Σ (van den Brakel and
+    Boonstra 2021). The sampling errors are correlated if the arms share clusters.
 
     Parameters
     ----------
@@ -146,7 +150,7 @@ class Bivariate(ArmModel):
         convergence = Convergence.of(chains.values(), max(float(simulated), 0))
         means = {name: float(values.mean()) for name, values in parameters.items()}
         between = means["sigma2_v_discontinuity"]
-        gamma = np.nan_to_num(ratio(np.array(between), between + regression.variance.sum(axis=0)))
+        gamma = np.nan_to_num(ratio(np.array(between), between + data.difference_variance))
         terms = posterior.coefficients
         coefficients = zip(terms.mean, np.sqrt(terms.variance), strict=True)
         notes, warnings = prior_remarks(self.prior_scale, regression.scale)
@@ -235,5 +239,6 @@ def _own_weights(regression: PairRegression, sigma: Floats) -> Floats:
     """The weight of each direct estimate in its own prediction, at the posterior mean of Σ."""
     first, second, cross, _ = sigma.mean(axis=0)
     mean = np.array([[first, second, cross, max(first * second - cross**2, 0)]])
-    gamma = regression.given(mean).covariance[:2, 0] * regression.precision
+    covariance, precision = regression.given(mean).covariance[:, 0], regression.precision
+    gamma = covariance[:2] * precision[:2] + covariance[2] * precision[2]
     return np.where(regression.exact, 1, gamma).ravel()

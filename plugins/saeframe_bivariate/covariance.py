@@ -2,7 +2,7 @@
 
 Each prior is that of Σ = diag(ξ) S diag(ξ), with ξ ~ N(0, scale²) and an inverse Wishart S. The
 coordinates are unbounded: the logs of the standard deviations, and atanh ρ. Σ is K × 4, as in
-`regression`; effects, residuals and precisions have the arms on their first axis.
+`regression`, and so is the precision; effects and residuals have the arms on their first axis.
 """
 
 from typing import ClassVar
@@ -11,6 +11,7 @@ import attrs
 import numpy as np
 
 from saeframe.numerics import Floats
+from saeframe_bivariate.regression import times_precision
 
 
 @attrs.frozen
@@ -48,13 +49,32 @@ class Diagonal:
         rate = (self._inverse_diagonal(sigma) + 1 / self.scale**2) / 2
         expansion = rng.standard_gamma((self._freedom + 1) / 2, rate.shape) / rate  # ξ²
         sigma = self._given_effects(effects, expansion, rng)
-        weighted = effects * precision[:, None]
-        information = self._pooled(weighted * effects) + expansion / self.scale**2
-        noise = np.sqrt(information) * rng.standard_normal(information.shape)
-        stretch = (self._pooled(weighted * residual) + noise) / information  # new ξ over old
+        stretch = self._stretch(effects, residual, precision, expansion / self.scale**2, rng)
         both = stretch[0] * stretch[-1]
         stretched: Floats = sigma * np.array([stretch[0] ** 2, stretch[-1] ** 2, both, both**2]).T
         return stretched
+
+    def _stretch(
+        self,
+        effects: Floats,
+        residual: Floats,
+        precision: Floats,
+        prior: Floats,
+        rng: np.random.Generator,
+    ) -> Floats:
+        """The new ξ over the old: the regression of y − Zβ on the effects, with a `prior` precision."""
+        information = self._pooled(effects**2 * precision[:2, None]) + prior
+        linear = self._pooled(effects * times_precision(precision, residual))
+        between, normal = effects[0] * effects[1] @ precision[2], rng.standard_normal(prior.shape)
+        if len(prior) == 1:
+            information += 2 * between
+            return np.asarray((linear + np.sqrt(information) * normal) / information)
+        # The first with the second integrated out, and then the second given it.
+        slope = between / information[1]
+        marginal = information[0] - slope * between
+        first = (linear[0] - slope * linear[1] + np.sqrt(marginal) * normal[0]) / marginal
+        second = (linear[1] + np.sqrt(information[1]) * normal[1]) / information[1]
+        return np.array([first, second - slope * first])
 
     def _pooled(self, terms: Floats) -> Floats:
         """Sums over all effects that share a ξ."""

@@ -99,8 +99,8 @@ class DifferenceFit(Fitted):
 class Difference(ArmModel):
     """The Fay-Herriot model for the direct discontinuities themselves.
 
-    Regular minus alternative = x′β + v + e, with Var(e) the sum of both sampling variances (van den
-    Brakel and Boonstra 2021). The estimates come from quadrature; the draws serve only `draws()`
+    Regular minus alternative = x′β + v + e, with Var(e) the sampling variance of that difference
+    (van den Brakel and Boonstra 2021). The estimates come from quadrature; the draws serve only `draws()`
     and the predictive p-values.
 
     Parameters
@@ -157,7 +157,7 @@ class Difference(ArmModel):
 
 def _differences(data: ArmData) -> tuple[Floats, Floats]:
     """The direct differences and their variances: NaN unless both arms have a sample."""
-    return data.regular_estimate - data.estimate, data.regular_variance + data.sampling_variance
+    return data.regular_estimate - data.estimate, data.difference_variance
 
 
 def _half_cauchy(scale: float, sigma2: Floats) -> Floats:

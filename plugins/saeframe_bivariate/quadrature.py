@@ -51,7 +51,7 @@ def find_envelope(regression: PairRegression, structure: Diagonal) -> Envelope:
     """Match the posterior's moments, flattening the weights while few points carry them."""
     dimension = structure.dimension
     lattice = _lattice(*_COARSE[dimension], dimension)
-    noise = 1 / np.median(regression.precision[regression.sampled])
+    noise = 1 / np.median(regression.precision[:2][regression.sampled])
     guess = np.log(np.mean(regression.deviation[regression.sampled] ** 2) + noise) / 2 - 0.5
     envelope = Envelope(np.array([guess, guess, 0.5])[:dimension], np.eye(dimension))
     settled = 0

@@ -1,9 +1,9 @@
 """The bivariate Fay-Herriot regression at given values of the covariance Σ.
 
-yᵢ = Zᵢβ + vᵢ + eᵢ for the pair (alternative, regular), with Var(v) = Σ and Var(eᵢ) = diag(ψᵢ).
-All is written in the precisions d = 1/ψ, which are zero where an arm has no sample, and in
-D = det(I + Σ diag(d)), a sum of positive terms. So no case is special, and nothing cancels as the
-correlation nears one. K values of Σ come as K × 4: both variances, the covariance, and det Σ.
+yᵢ = Zᵢβ + vᵢ + eᵢ for the pair (alternative, regular), with Var(v) = Σ and Var(eᵢ) = Ψᵢ. All is
+written in the precision Q = Ψ⁻¹, which is zero where an arm has no sample, and in D = det(I + ΣQ).
+So no case is special, and nothing cancels as the correlation in Σ nears one. K values of Σ come as
+K × 4: both variances, the covariance, and det Σ. Q has the same four entries for each domain.
 """
 
 import functools
@@ -40,6 +40,9 @@ class PairRegression:
     deviation: Floats
     """What they leave of y; zero where unsampled."""
     precision: Floats
+    """Q, as 4 × domains."""
+    correlation: Floats
+    """Between each domain's two sampling errors."""
 
     @classmethod
     def of(cls, data: ArmData, *, equal: bool) -> "PairRegression":
@@ -53,15 +56,27 @@ class PairRegression:
         y, noise = np.where(sampled, estimate / scale, 0), variance / scale**2
         start = y[sampled] @ basis[sampled]
         typical = np.exp(np.log(noise[noise > 0]).mean()) if np.any(noise > 0) else 1
-        precision = np.where(sampled, 1 / np.maximum(noise, _NEGLIGIBLE * typical), 0)
+        alone = np.where(sampled, 1 / np.maximum(noise, _NEGLIGIBLE * typical), 0)
+        correlation = np.where((noise > 0).all(axis=0), data.arm_correlation, 0)
+        both = alone[0] * alone[1]
+        precision = np.array([*alone, -correlation * np.sqrt(both), both]) / (1 - correlation**2)
         deviation = sampled * (y - basis @ start)
         return cls(
-            estimate, variance, scale, terms, basis, transform @ second, start, deviation, precision
+            estimate,
+            variance,
+            scale,
+            terms,
+            basis,
+            transform @ second,
+            start,
+            deviation,
+            precision,
+            correlation,
         )
 
     @property
     def sampled(self) -> Mask:
-        return self.precision > 0
+        return self.precision[:2] > 0
 
     @property
     def exact(self) -> Mask:
@@ -71,14 +86,16 @@ class PairRegression:
     def factorise(self, sigma: Floats) -> tuple[Floats, Floats]:
         """The Cholesky factor of [Z y]′W[Z y], and the log likelihood with β integrated out."""
         determinant = 1 + sigma @ self._determinant_terms
-        first, second = self.precision
-        both = first * second / determinant
+        first, second, between, both = self.precision
+        both = both / determinant
         alternative, regular, cross = self._outer
         products = (
             (first / determinant + sigma[:, 1:2] * both) @ alternative
             + (second / determinant + sigma[:, :1] * both) @ regular
             - sigma[:, 2:3] * (both @ cross)
         )
+        if between.any():
+            products += (between / determinant) @ cross
         width = len(self.terms) + 1
         products[:, :: width + 1] *= 1 + _RIDGE
         products[:, -1] += 1  # a constant in the likelihood, lest a perfect fit be singular
@@ -101,8 +118,8 @@ class PairRegression:
 
     @functools.cached_property
     def _determinant_terms(self) -> Floats:
-        first, second = self.precision
-        return np.array([first, second, np.zeros(len(first)), first * second])
+        terms: Floats = self.precision * [[1], [1], [2], [1]]
+        return terms
 
     @functools.cached_property
     def _outer(self) -> tuple[Floats, Floats, Floats]:
@@ -122,29 +139,30 @@ class Effects:
 
     @functools.cached_property
     def covariance(self) -> Floats:
-        """P = (Σ⁻¹ + diag(d))⁻¹: both variances, then the covariance."""
+        """P = (Σ⁻¹ + Q)⁻¹: both variances, then the covariance."""
         first, second, cross, determinant = self._sigma
         covariance = np.empty((3, *self._reciprocal.shape))
         covariance[0] = first + determinant * self._precision[1]
         covariance[1] = second + determinant * self._precision[0]
-        covariance[2] = cross
+        covariance[2] = cross - determinant * self._precision[2]
         covariance *= self._reciprocal
         return covariance
 
     @functools.cached_property
     def synthetic_weight(self) -> Floats:
-        """I − P diag(d), the weight of Zβ in the prediction: arms × arms × K × domains."""
-        (first, second, cross, _), precision = self._sigma, self._precision
+        """I − PQ, the weight of Zβ in the prediction: arms × arms × K × domains."""
+        (first, second, cross, _), (own, other, between, _) = self._sigma, self._precision
+        diagonal = 1 + cross * between
         rows = [
-            [1 + second * precision[1], -cross * precision[1]],
-            [-cross * precision[0], 1 + first * precision[0]],
+            [diagonal + second * other, -cross * other - first * between],
+            [-cross * own - second * between, diagonal + first * own],
         ]
         weight: Floats = np.array(rows) * self._reciprocal
         return weight
 
     def mean(self, residual: Floats) -> Floats:
-        """P diag(d)(y − Zβ): arms × K × domains."""
-        weighted = residual * self._precision[:, None]
+        """PQ(y − Zβ): arms × K × domains."""
+        weighted = times_precision(self._precision, residual)
         mean: Floats = self.covariance[:2] * weighted + self.covariance[2] * weighted[::-1]
         return mean
 
@@ -156,6 +174,12 @@ class Effects:
         left = np.sqrt(self._sigma[3] * self._reciprocal) / spread  # det P = det Σ / D
         effects[1] += self.covariance[2] * unit + left * normal[1]
         return effects
+
+
+def times_precision(precision: Floats, values: Floats) -> Floats:
+    """Q @ values, for arms × K × domains."""
+    weighted: Floats = values * precision[:2, None]
+    return weighted + values[::-1] * precision[2] if precision[2].any() else weighted
 
 
 def _design(data: ArmData, seen: Mask, *, equal: bool) -> tuple[tuple[str, ...], Floats, Floats]:

@@ -33,10 +33,10 @@ class Counts:
         exact, notes = data.sampling_variance == 0, []
         if data.two_values:
             size = data.effective_n
-            notes += ["Effective sample sizes allow for any weights and clusters that are named."]
+            notes += ["Effective sample sizes allow for the design, as far as it is declared."]
             notes += ["The model does not use smoothed variances."] * bool(data.smoothing)
         else:
-            size, how = _from_errors(data, share, data.sampling_variance / high**2)
+            size, how = _from_errors(data, share, high)
             notes += [f"The estimates are taken as shares out of {high:,g}; see out_of=.", how]
         exact |= data.sampled & np.isinf(size)
         size = np.where(data.sampled, np.where(exact, data.n, size), 0)
@@ -90,16 +90,12 @@ def _ends(data: AreaData, out_of: float | None) -> tuple[float, float]:
     return 0, high
 
 
-def _from_errors(data: AreaData, share: Floats, variance: Floats) -> tuple[Floats, str]:
+def _from_errors(data: AreaData, share: Floats, high: float) -> tuple[Floats, str]:
     """The effective sizes, NaN where there is none, and how they were found."""
+    variance = data.sampling_variance / high**2
     unit, given = share * (1 - share), variance > 0
-    own = np.where(unit > 0, ratio(unit, variance), ratio(share**0, np.sqrt(variance)))
-    # Over n − 1 degrees of freedom each, as variances are pooled.
-    n, simple = data.n, data.effective_n
-    freedom = np.where((n > 1) & np.isfinite(simple) & (given | (unit == 0)), n - 1, 0)
-    observed = freedom @ np.nan_to_num(np.where(freedom > 0, simple, 0) * variance)
-    binomial = freedom @ np.nan_to_num(ratio(n * unit, n - 1, 0))
-    effect = observed / binomial if observed > 0 and binomial > 0 else 1
+    own = np.where(unit > 0, ratio(unit, variance), ratio(np.ones(len(share)), np.sqrt(variance)))
+    n, simple, effect = data.n, data.effective_n, data.design_effect(high)
     common = f"n over a common design effect of {effect:.3g}"
     # A smoothed variance no longer follows its share, and one from a few units is too noisy.
     if (data.smoothing and np.all(n[data.sampled] > 0)) or _is_from_microdata(data):

@@ -3,7 +3,7 @@
 import math
 import numbers
 import secrets
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Mapping
 from typing import Any, ClassVar
 
 import attrs
@@ -33,6 +33,12 @@ _HEAVY_TAILS = 3  # of excess kurtosis, as for the Laplace distribution
 @attrs.frozen(eq=False, kw_only=True)
 class EbpFit(UnitFit):
     targets: Targets
+    labelled: bool
+    """Whether the indicators were given as a list."""
+
+    def unit_values(self) -> Mapping[Hashable, tuple[Floats, Floats | None]]:
+        members, found = self.targets.regression.sample.members, self.targets.unit_values
+        return {label if self.labelled else None: (own, members) for label, own in found.items()}
 
     def simulate(self, rng: np.random.Generator) -> tuple[UnitData, Floats]:
         world = World.drawn(self.targets.census, rng)
@@ -142,6 +148,7 @@ class Ebp(UnitModel):
             bounds=(low, high if data.statistic == "mean" else np.inf),
             size=None if self.members is None else targets.persons,
             targets=targets,
+            labelled=bool(self.indicator_labels),
         )
 
     def predict(self, regression: Regression) -> Floats:

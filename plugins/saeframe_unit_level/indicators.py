@@ -80,7 +80,7 @@ class Gini(Whole):
         return ranked.gini()
 
     def direct(self, sample: WeightedSample) -> tuple[Floats, Floats]:
-        return sample.gini()
+        return sample.ranked("gini")
 
     def bounds(self, negative: bool) -> tuple[float, float]:
         return (-math.inf, math.inf) if negative else (0, 1)
@@ -112,7 +112,7 @@ class Quantile(Whole):
         return ranked.quantile(self.level)
 
     def direct(self, sample: WeightedSample) -> tuple[Floats, Floats]:
-        return sample.quantile(self.level)
+        return sample.ranked(self.level)
 
     def bounds(self, negative: bool) -> tuple[float, float]:
         return (-math.inf if negative else 0, math.inf)

@@ -107,15 +107,23 @@ class Targets:
         found = self._averaged(totals, world.data.outcome, line)
         return self._stacked(found | dict(zip(wholes, values, strict=True)))
 
+    @property
+    def unit_values(self) -> dict[str, Floats]:
+        """Each sampled unit's part in the indicators that are means."""
+        outcome, own = self.regression.data.outcome, self.regression.sample
+        line = _lines(own, self.line)
+        return {
+            label: own.by_person(each.values(outcome, line)) for label, each in self.means.items()
+        }
+
     def direct(self) -> tuple[Floats, Floats]:
-        """With their variances, which regions lack."""
+        """With their variances. For regions, those of means are left to the core."""
         data, own = self.regression.data, self.regression.sample
         found = {}
         if self.wholes:
             sample = WeightedSample.of(data, own.members, self.persons, self.region)
             found = {label: each.direct(sample) for label, each in self.wholes.items()}
-        for label, each in self.means.items():
-            values = own.by_person(each.values(data.outcome, _lines(own, self.line)))
+        for label, values in self.unit_values.items():
             estimate, variance = data.direct(values, own.members)
             if self.region is not None:
                 estimate = self._summed(estimate * self._divisor) / self._area_divisor

@@ -10,8 +10,6 @@ from scipy import special
 from saeframe.interfaces import UnitData
 from saeframe.numerics import Floats, Ints, Mask, group_sums, ratio
 
-_Z_95 = 1.96
-
 
 @attrs.frozen(eq=False)
 class WeightedSample:
@@ -50,25 +48,10 @@ class WeightedSample:
         left = np.bincount(data.domain, minlength=len(data.labels)) != data.size
         return np.asarray((left if self.region is None else np.bincount(self.region, left)) == 0)
 
-    def gini(self) -> tuple[Floats, Floats]:
-        """G = E|y − y′|/2μ, and the variance of its influence (E|yᵢ − y′| − G(yᵢ + μ))/μ."""
-        mean = self._means(self.outcome)
-        relative = ratio(self.outcome, mean[self.domain].clip(0))
-        usable = np.nan_to_num(relative)
-        below, income_below = self._cumulative(self.share), self._cumulative(self.share * usable)
-        distance = relative * (2 * below - 1) + 1 - 2 * income_below
-        gini = self._means(distance).clip(0) / 2
-        return gini, self._variance(distance - gini[self.domain] * (relative + 1))
-
-    def quantile(self, level: float) -> tuple[Floats, Floats]:
-        """With the variance of Woodruff (1952): the share's, times the squared slope."""
-        count = len(self.size)
-        estimate = self._quantiles(np.full(count, level))
-        variance = self._variance(1.0 * (self.outcome <= estimate[self.domain]))
-        reach = _Z_95 * np.sqrt(np.nan_to_num(variance))
-        low, high = (level - reach).clip(0), (level + reach).clip(None, 1)
-        slope = ratio(self._quantiles(high) - self._quantiles(low), high - low)
-        return estimate, np.where(self.enumerated, 0, variance * slope**2)
+    def ranked(self, statistic: float | str) -> tuple[Floats, Floats]:
+        """A quantile or the Gini, as `direct()` gives it."""
+        found = self.data.direct_statistic(statistic, members=self.members, region=self.region)
+        return found[0], np.where(self.enumerated, 0, found[1])
 
     def theil(self) -> tuple[Floats, Floats]:
         """T = E r log r for r = y/μ, and the variance of its influence r log r − (T + 1)r + 1."""
@@ -101,17 +84,6 @@ class WeightedSample:
             own, size = slice(first[area], last[area] + 1), max(round(self.size[area]), 1)
             units = np.searchsorted(reached[own], (np.arange(size) + 0.5) / size)
             yield area, np.take(self.outcome[own], units, mode="clip")
-
-    def _quantiles(self, level: Floats) -> Floats:
-        """Interpolated between the middles of the units' weights: NumPy's, at equal weights."""
-        first, last = self._ends
-        middle = self.domain + self._cumulative(self.share) - self.share / 2
-        wanted = middle[first] + level * (middle[last] - middle[first])
-        found = np.interp(wanted, middle, self.outcome)
-        # Rounding must not move a quantile off the sampled value that it falls on.
-        nearest = np.rint(np.interp(wanted, middle, np.arange(len(middle)))).astype(np.intp)
-        found = np.where(abs(middle[nearest] - wanted) < 1e-10, self.outcome[nearest], found)
-        return np.where(self.domain[first] == np.arange(len(level)), found, np.nan)
 
     @functools.cached_property
     def _ends(self) -> tuple[Ints, Ints]:

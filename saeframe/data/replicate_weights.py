@@ -2,16 +2,18 @@
 
 import numbers
 import re
-from collections.abc import Collection, Hashable
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator
 from typing import Any
 
 import attrs
 import numpy as np
 
 from saeframe.data.roles import require_columns
+from saeframe.data.table import Table
 from saeframe.errors import SaeError, chosen, listing
+from saeframe.numerics import Floats, ratio
 
-_METHODS = ("brr", "fay", "sdr", "jackknife", "bootstrap")
+_METHODS = ("brr", "fay", "sdr", "jackknife", "jk2", "jkn", "bootstrap")
 
 
 def _columns(given: Any) -> str | tuple[Hashable, ...]:
@@ -54,8 +56,10 @@ class ReplicateWeights:
         Their names, or a regular expression that matches each whole name. They hold full weights,
         not factors for the main weight.
     method
-        Sets c: "brr" 1/R, "fay" 1/(R(1 − ρ)²), "sdr" (successive differences) 4/R, "jackknife" (R −
-        1)/R, or "bootstrap" 1/(R − 1).
+        Sets c: "brr" 1/R, "fay" 1/(R(1 − ρ)²), "sdr" (successive differences) 4/R, "bootstrap"
+        1/(R − 1), "jackknife" (without strata) (R − 1)/R, and "jk2" (one replicate for each pair of
+        clusters) 1. For "jkn", the stratified jackknife, it is (n − 1)/n for a stratum of n
+        clusters, which is read from each replicate's weights.
     rho
         Fay's coefficient ρ, which "fay" needs.
     scale
@@ -97,10 +101,9 @@ class ReplicateWeights:
         return f"ReplicateWeights({brief(self.columns)}, {self.method!r}{shown})"
 
 
-def resolved(
-    given: ReplicateWeights, available: list[Hashable], main: Hashable
-) -> ReplicateWeights:
+def resolved(given: ReplicateWeights, table: Table, main: Hashable) -> ReplicateWeights:
     """The same with its columns listed, and a scale for each. `main` is the main weight."""
+    available = list(table.frame.columns)
     if isinstance(given.columns, str):
         names = _matching(given.columns, [name for name in available if name != main])
     else:
@@ -111,18 +114,38 @@ def resolved(
             f"Replicate weights are two or more different columns beside the weight {main!r}, "
             f"but these are {listing(names) or 'none'}."
         )
-    count = len(names)
+    if isinstance(given.scale, tuple) and len(given.scale) != len(names):
+        raise SaeError(f"scale has {len(given.scale)} numbers, for {len(names)} replicate weights.")
+
+    def factors() -> Iterator[Floats]:
+        weight = table.numbers(main, negative=False)
+        return (ratio(table.uncopied_numbers(name), weight, 1) for name in names)
+
+    given = attrs.evolve(given, columns=names)
+    scale = scale_of(given, factors) if given.scale is None else given.scale
+    return attrs.evolve(given, scale=np.broadcast_to(scale, len(names)))
+
+
+def scale_of(given: ReplicateWeights, factors: Callable[[], Iterable[Floats]]) -> Floats:
+    """The method's own for each replicate. `factors` gives each one's weights over the main ones."""
+    count = len(given.columns)
+    if given.method == "jkn":
+        return np.array([_jackknife_scale(each) for each in factors()])
     by_method = {
         "brr": 1 / count,
         "fay": 1 / (count * (1 - (given.rho or 0)) ** 2),
         "sdr": 4 / count,
         "jackknife": (count - 1) / count,
+        "jk2": 1.0,
         "bootstrap": 1 / (count - 1),
     }
-    scale = by_method[given.method] if given.scale is None else given.scale
-    if isinstance(scale, tuple) and len(scale) != count:
-        raise SaeError(f"scale has {len(scale)} numbers, for {count} replicate weights.")
-    return attrs.evolve(given, columns=names, scale=np.broadcast_to(scale, count))
+    return np.full(count, by_method[given.method])
+
+
+def _jackknife_scale(factors: Floats) -> float:
+    """(n − 1)/n, where dropping one of n clusters has raised the stratum's others by n/(n − 1)."""
+    raised = factors[factors > (1 + factors.max()) / 2]
+    return float(1 / np.clip(np.median(raised), 1, 2)) if len(raised) else 1.0
 
 
 def _matching(pattern: str, available: list[Hashable]) -> list[Hashable]:

@@ -138,7 +138,8 @@ class AreaData(ModelData):
     Attributes
     ----------
     estimate : ndarray of float
-        The direct estimates. NaN where the domain is unsampled.
+        The direct estimates. NaN where the domain is unsampled. From microdata, ratios, quantiles
+        and Ginis come without the bias that small samples give them.
     sampling_variance : ndarray of float
         Their variances, after any smoothing. NaN where unsampled, zero only where fully enumerated,
         and otherwise positive. `Model.needs_variances` can relax that.
@@ -192,8 +193,9 @@ class AreaData(ModelData):
     def effective_n(self) -> Floats:
         """The size of a simple random sample whose mean would be as precise.
 
-        It counts weights, clusters and the sampling fraction as far as they are known. It is
-        infinite for a census, and NaN for ready-made estimates without `n`.
+        It counts weights, clusters and the sampling fraction as far as they are known and, for a
+        two-valued outcome, strata and calibration too. It is infinite for a census, and NaN for
+        ready-made estimates without `n`.
         """
         if self._effective_n is not None:
             return self._effective_n
@@ -203,6 +205,33 @@ class AreaData(ModelData):
     def sampled(self) -> Mask:
         """Whether each row has a direct estimate."""
         return ~np.isnan(self.estimate)
+
+    def design_effect(self, out_of: float = 1) -> float:
+        """For estimates that are shares, what `effective_n` must still be divided by.
+
+        It is one figure for all domains, since a domain's own is 0/0 at a share of 0: the variances
+        over those of binomial samples, each counted by its n − 1 degrees of freedom. It is 1 if the
+        outcome is known to have two values, since `effective_n` then has the whole design effect.
+
+        Parameters
+        ----------
+        out_of : float
+            The estimate at a share of 1.
+
+        Returns
+        -------
+        float
+            Above zero.
+        """
+        if self.two_values and self._effective_n is not None:
+            return 1
+        share, variance = (self.estimate / out_of).clip(0, 1), self.sampling_variance / out_of**2
+        unit, size = share * (1 - share), self.effective_n
+        used = (self.n > 1) & np.isfinite(size) & ((variance > 0) | (unit == 0))
+        freedom, fewest = self.n[used] - 1, np.minimum(self.n, size)[used]
+        observed = freedom @ np.nan_to_num(size[used] * variance[used])
+        binomial = freedom @ ratio(fewest * unit[used], (fewest - 1).clip(0), 0)
+        return float(observed / binomial) if observed > 0 and binomial > 0 else 1
 
     def with_columns(self, columns: Sequence[int]) -> Self:
         errors = self.covariate_errors and self.covariate_errors.with_columns(columns)
@@ -258,11 +287,22 @@ class ArmData(AreaData):
     regular_estimate : ndarray of float
         The regular arm's direct estimates; NaN where it has no sample.
     regular_variance : ndarray of float
-        Their variances. The two arms are independent.
+        Their variances.
+    arm_correlation : ndarray of float or float
+        The correlation between each domain's two sampling errors, where the arms share clusters or
+        replicate weights; otherwise 0. A model that counts it says so with `uses_clusters`.
     """
 
     regular_estimate: Floats
     regular_variance: Floats
+    arm_correlation: Floats | float = 0.0
+
+    @property
+    def difference_variance(self) -> Floats:
+        """The sampling variance of regular minus alternative; NaN unless both have a sample."""
+        both = self.regular_variance * self.sampling_variance
+        total = self.regular_variance + self.sampling_variance
+        return np.asarray(total - 2 * self.arm_correlation * np.sqrt(both))
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -403,6 +443,15 @@ class UnitSource(Protocol):
     def direct(
         self, values: Floats, denominator: Floats | None, rows: Ints, factor: Floats | None
     ) -> tuple[Floats, Floats]: ...
+    def ranked(
+        self,
+        statistic: float | str,
+        values: Floats,
+        members: Floats | None,
+        region: Ints | None,
+        rows: Ints,
+        factor: Floats | None,
+    ) -> tuple[Floats, Floats]: ...
     def require_unit_values(self, purpose: str) -> None: ...
 
 
@@ -540,6 +589,29 @@ class UnitData(ModelData):
             For each domain; NaN where the sample does not give one.
         """
         return self._source.direct(values, denominator, self._rows, self._factor)
+
+    def direct_statistic(
+        self, statistic: float | str, *, members: Floats | None = None, region: Ints | None = None
+    ) -> tuple[Floats, Floats]:
+        """The outcome's quantile or Gini and its variance, exactly as `direct()` gives them.
+
+        Parameters
+        ----------
+        statistic : float or "gini"
+            A quantile's probability, such as 0.5.
+        members : ndarray of float, optional
+            How many times each sampled unit counts, such as a household's persons.
+        region : ndarray of int, optional
+            A code from 0 for each domain, for the estimates of those wider areas.
+
+        Returns
+        -------
+        estimate, variance : ndarray of float
+            For each domain or region; NaN where the sample does not give one.
+        """
+        return self._source.ranked(
+            statistic, self.outcome, members, region, self._rows, self._factor
+        )
 
     def require_unit_values(self, purpose: str) -> None:
         """Refuse a population whose cells hold means, which only a linear predictor can use.

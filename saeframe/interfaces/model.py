@@ -136,6 +136,19 @@ class Fitted:
         """
         return None
 
+    def unit_values(self) -> Mapping[Hashable, tuple[Floats, Floats | None]]:
+        """For a unit-level fit that has its own `direct`: what it passed to `UnitData.direct`.
+
+        The core then works out the direct estimates of wider areas from the design. Otherwise it
+        takes those of the domains as independent.
+
+        Returns
+        -------
+        mapping
+            By indicator label, or by None if there is one: the values and any denominator.
+        """
+        return {}
+
     def domain_effects(self) -> tuple[Floats, Floats] | None:
         """Each domain's predicted effect and its standard error, for `plot.domain_effects()`.
 
@@ -251,7 +264,8 @@ class Model(Method, Generic[D]):
 
     @property
     def uses_clusters(self) -> bool:
-        """The same for the design's clusters."""
+        """The same for the design's clusters. For a model of both arms, True if it counts
+        `ArmData.arm_correlation`."""
         return False
 
     def variants(self) -> Sequence[Self]:

@@ -10,6 +10,7 @@ from scipy import special
 from saeframe.errors import SaeError
 from saeframe.interfaces.inputs import AreaData, PanelData
 from saeframe.numerics import Floats, Mask, ratio
+from saeframe.numerics.trend import pooled_ratio, size_trend
 
 # The trapezoid rule for a standard normal, which unlike Gauss-Hermite bears the arcsin's corners.
 _NODES = np.linspace(-7.2, 7.2, 37)
@@ -76,9 +77,10 @@ class Transform:
         if data.smoothing == "pooled" and noisy.any():
             # Left as they are, they would weigh a domain by its own error, and so bias the fit.
             shape, size = self._unit_variance(data.estimate)[noisy], data.effective_n[noisy]
-            relative = np.average(shape / (variance[noisy] * size), weights=data.n[noisy])
+            unit, n, pool = variance[noisy] * size, data.n[noisy], np.zeros(len(size), int)
+            trend = size_trend(shape / unit, np.ones(len(n)), size, n, pool)
             variance = variance.copy()
-            variance[noisy] = shape / (relative * size)
+            variance[noisy] = shape / (trend * pooled_ratio(shape / unit, trend, n, pool) * size)
             estimate += self._bias(variance * stretch**2)
             notes = (f"The pooled variances were made proportional to {self._variance_law}.",)
         rescaled = attrs.evolve(data, estimate=estimate, sampling_variance=variance * stretch**2)
@@ -278,14 +280,7 @@ def _inverse_effective_size(data: AreaData, noisy: Mask) -> tuple[Floats, str]:
             )
         inverse[noisy] = variance / binomial
         return inverse, "Each effective sample size is y(1 − y) over the sampling variance."
-    # One design effect for all: a domain's own is 0/0 at a share of 0, and is wrong once variances
-    # are pooled. These sums are the same for raw and for pooled variances.
-    size = data.effective_n[noisy]
-    freedom, fewest = (n - 1).clip(0) * known, np.minimum(n, size)
-    observed = freedom @ np.nan_to_num(size * variance)
-    simple = freedom @ ratio(fewest * binomial, (fewest - 1).clip(0), 0)
-    effect = observed / simple if observed > 0 and simple > 0 else 1
-    inverse[noisy] = effect / size
+    inverse[noisy] = data.design_effect() / data.effective_n[noisy]
     typical = np.mean(n * inverse[noisy]) if len(n) else 1
     return inverse, f"Effective sample sizes are n over a common design effect of {typical:.3g}."
 

@@ -1,14 +1,12 @@
 """Direct estimates: the start of every chain."""
 
 import copy
-import functools
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
 import attrs
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from saeframe import registry
 from saeframe.data.formulas import Terms
@@ -16,7 +14,7 @@ from saeframe.data.roles import Roles, as_names
 from saeframe.data.table import Table
 from saeframe.errors import SaeError, chosen, listing, unknown, warn
 from saeframe.interfaces import Model, MSEEstimator, Selector
-from saeframe.numerics import Floats, Weights, ratio
+from saeframe.numerics import ratio
 from saeframe.output.overview import percent, plural
 from saeframe.results import replicates, tables
 from saeframe.results.base import Result
@@ -24,14 +22,14 @@ from saeframe.results.discontinuity import Discontinuity, run_discontinuity
 from saeframe.results.fit import Fit, run_fit
 from saeframe.results.history import record
 from saeframe.results.selection import Selection, run_selection
+from saeframe.steps import aggregation
 from saeframe.steps.contrasts import Contrasts
+from saeframe.steps.direct_figures import DirectFigures
 from saeframe.steps.direct_replay import DirectReplay, resamplers, with_variances
 from saeframe.steps.estimation import Specification
-from saeframe.steps.grouping import Grouping
 from saeframe.steps.recording import recorded
-from saeframe.survey import aggregates, checks, smoothing
+from saeframe.survey import checks, smoothing
 from saeframe.survey.build import Request, build_survey
-from saeframe.survey.intervals import share_limits
 from saeframe.survey.measure_checks import measure_warnings, within_range
 from saeframe.survey.measures import Arm, Measure, Rows
 from saeframe.survey.survey import Survey
@@ -279,16 +277,15 @@ class Direct(Result):
         0  Alabama  1987       0.6  2.4
         1  Alabama  1988       5.6  2.4
         """
-        survey, rows = self._survey, self._survey.rows
+        survey, rows = self._survey.for_differences(), self._survey.rows
         contrasts = Contrasts.change(rows, lag)
-        variance = contrasts.direct_variance(survey, rows, survey.column(rows, "variance"))
-        estimate = contrasts.weights @ survey.column(rows, "estimate")
-        if (unknown_error := np.isnan(variance) & ~np.isnan(estimate)).any():
+        found = DirectFigures.of_changes(survey, rows, contrasts.weights)
+        if (lacking := np.isnan(found.variance) & ~np.isnan(found.estimate)).any():
             warn(
-                f"The variance is missing for {rows.named(contrasts.anchor[unknown_error])}, as "
-                "that of one of its periods is. Call smooth() first."
+                f"The variance is missing for {rows.named(contrasts.anchor[lacking])}, as that of "
+                "one of its periods is. Call smooth() first."
             )
-        columns = tables.precision(estimate, "variance", variance, level)
+        columns = tables.precision(found.estimate, "variance", found.variance, level, found)
         return tables.table(*contrasts.table(rows, columns))
 
     def discontinuity(
@@ -301,8 +298,8 @@ class Direct(Result):
         ref : label
             An arm's label, or "regular" for the regular arm whatever its label.
         variance : str or MSEEstimator, optional
-            "design" (the default) adds the two arms' variances. Otherwise a resampling estimator
-            such as "bootstrap".
+            "design" (the default) is from the two arms' variances and their covariance. Otherwise
+            a resampling estimator such as "bootstrap".
         **options
             That estimator's own.
 
@@ -325,8 +322,9 @@ class Direct(Result):
     def aggregate(self, by: Any = None, *, level: float = 0.95) -> pd.DataFrame:
         """Direct estimates for regions, or for the nation.
 
-        Means are weighted by the domains' sizes or, failing those, by the survey weights. Ratios,
-        quantiles and the Gini are worked out anew from the region's units.
+        Means are weighted by the domains' known sizes. A region is instead estimated from its units
+        with their survey weights if sizes are unknown, if the sample missed one of its domains by
+        chance, under `calibration="overall"`, and for ratios, quantiles and the Gini.
 
         Parameters
         ----------
@@ -350,26 +348,14 @@ class Direct(Result):
         0  alternative      21.5  0.5
         1      regular      24.7  0.3
         """
-        survey, rows = self._survey, self._survey.rows
-        if not survey.samples and not all(measure.additive for measure in rows.measures):
-            raise SaeError("Ready-made quantiles or Ginis do not add up to those of wider areas.")
-        grouping = Grouping.of(survey, rows, by, unweighted=True)
-        estimate, n = (survey.column(rows, field) for field in ("estimate", "n"))
-        weights = grouping.weights(~np.isnan(estimate))
-        found = np.full((2, len(grouping)), np.nan)
-        for measure, groups, block in rows.blocks(weights):
-            found[:, groups] = aggregates.wider_estimates(survey, measure, block)
-        represented = rows.stack(functools.partial(aggregates.represented, survey))
-        if (lacking := ~represented | np.isnan(found[0])[grouping.group]).any():
-            whole = " For the survey's own national figure, give direct() one domain for all units."
-            warn(
-                f"The aggregates leave out the unsampled {rows.named(lacking)}."
-                + whole * bool(survey.samples)
-            )
-        if np.isnan(found[1][~np.isnan(found[0])]).any():
-            warn("An aggregate's variance is missing, as a domain's is. Call smooth() first.")
-        columns = self._precision(found[0], found[1], weights, level, pooled=False)
-        return tables.table(grouping.keys, {**columns, "n": tables.counts(grouping.sums(n))})
+        survey, found = self._survey, aggregation.of_direct(self._survey, by)
+        for message in found.warnings:
+            warn(message)
+        columns = tables.precision(
+            found.estimate, "variance", found.variance, level, found.intervals
+        )
+        n = found.grouping.sums(survey.column(survey.rows, "n"))
+        return tables.table(found.grouping.keys, {**columns, "n": tables.counts(n)})
 
     @property
     def weights(self) -> pd.Series:
@@ -437,25 +423,9 @@ class Direct(Result):
 
     def _table(self, level: float = 0.95) -> pd.DataFrame:
         survey, rows = self._survey, self._survey.rows
-        estimate, variance, n = (survey.column(rows, f) for f in ("estimate", "variance", "n"))
-        identity = sparse.eye_array(len(rows), format="csr")
-        columns = self._precision(estimate, variance, identity, level, pooled=True)
-        return tables.table(rows.keys(), {**columns, "n": tables.counts(n)})
-
-    def _precision(
-        self, estimate: Floats, variance: Floats, weights: Weights, level: float, *, pooled: bool
-    ) -> dict[str, Floats]:
-        """With `pooled`, a smoothed share's interval rests on the design's effective size."""
-        survey, columns = self._survey, tables.precision(estimate, "variance", variance, level)
-        limits = np.array([columns["lower"], columns["upper"]])
-        if any(survey[measure].two_values for measure in survey.rows.measures):
-            for measure, rows, block in survey.rows.blocks(weights):
-                if (own := survey[measure]).two_values:
-                    known = variance[rows] * (np.nan if pooled and own.smoothed else 1)
-                    limits[:, rows] = share_limits(
-                        own, block, estimate[rows], known, limits[:, rows], level
-                    )
-        return columns | {"lower": limits[0], "upper": limits[1]}
+        found = DirectFigures.of_cells(survey, rows)
+        columns = tables.precision(found.estimate, "variance", found.variance, level, found)
+        return tables.table(rows.keys(), {**columns, "n": tables.counts(survey.column(rows, "n"))})
 
     def _by_measure(self) -> pd.DataFrame | None:
         return tables.by_measure(self._survey.rows, self._table())

@@ -15,20 +15,20 @@ from saeframe.data.labels import joint_codes, require_matches
 from saeframe.data.table import Table
 from saeframe.errors import SaeError, SaeWarning, attempt, chosen, listing, warn
 from saeframe.interfaces import Fitted, GivesIntervals
-from saeframe.numerics import Floats, Ints, Weights
+from saeframe.numerics import Floats, Ints
 from saeframe.numerics.arrays import first_rows, ratio
 from saeframe.output.overview import number
 from saeframe.results import findings, replicates, tables
 from saeframe.results.base import Result
 from saeframe.results.history import Step, options_of, record
 from saeframe.results.plan import ASSUMPTION, plan_table
-from saeframe.steps import cautions
+from saeframe.steps import aggregation
 from saeframe.steps.direct_replay import DirectReplay, resamplers
 from saeframe.steps.discontinuity import Gap, both_arms, direct_gap, gap_of
 from saeframe.steps.estimation import Estimation
-from saeframe.steps.grouping import Grouping, blanks_filled
+from saeframe.steps.grouping import blanks_filled
 from saeframe.steps.recording import recorded
-from saeframe.survey import aggregates
+from saeframe.survey.intervals import Intervals, p_values
 from saeframe.survey.measures import Arm
 from saeframe.survey.survey import Survey
 
@@ -85,26 +85,13 @@ class Discontinuity(Result):
            estimate   se
         0       3.2  0.6
         """
-        estimation, survey, rows = self._estimation, self._survey, self._gap.rows
-        if estimation:
-            estimation.require_additive("aggregate()")
-        elif not all(measure.additive for measure in rows.measures):
-            raise SaeError("Quantiles and Ginis do not add up. Use the wider areas as the domains.")
-        grouping = Grouping.of(survey, rows, by)
-        weights, covered = grouping.weights(), grouping.sums(grouping.shares()) > 0
-        variance = self._gap.errors.variance(weights, weights, per_cell=False)
-        variance[np.isnan(weights @ self._gap.variance) | ~covered] = np.nan
-        variance += aggregates.shares_over_rows(survey, rows, weights, self._gap.estimate)
-        messages = list(grouping.caveats(survey, rows))
-        if estimation and self._gap.estimator is None:
-            way_out = "discontinuity(variance='bootstrap')"
-            messages += cautions.correlated_domains(estimation, rows, weights, way_out)
-        for message in messages:
+        found = aggregation.of_gap(self._survey, self._estimation, self._gap, by)
+        for message in found.warnings:
             warn(message)
-        direct_variance = aggregates.over_rows(survey, rows, weights, aggregates.aggregate_variance)
-        columns = self._columns(weights, variance, direct_variance, level)
-        columns["estimate"][~covered] = np.nan
-        return tables.table(grouping.keys, columns)
+        columns = self._columns(
+            found.estimate, found.variance, found.intervals, found.bounds, level
+        )
+        return tables.table(found.grouping.keys, self._with_direct(columns, *found.direct))
 
     def adjust(
         self,
@@ -294,8 +281,12 @@ class Discontinuity(Result):
         1    D02       3.2      0.0
         """
         survey, gap = self._survey, self._gap
-        identity = sparse.eye_array(len(gap.rows), format="csr")
-        columns = self._columns(identity, gap.variance, survey.column(gap.rows, "variance"), level)
+        columns = self._columns(
+            gap.estimate, gap.variance, gap.intervals, gap.rows.stack(survey.bounds), level
+        )
+        known = survey.for_differences()
+        direct = (known.column(gap.rows, each) for each in ("estimate", "variance"))
+        columns = self._with_direct(columns, *direct)
         for rows, fitted in self._posteriors():
             if isinstance(fitted, GivesIntervals):
                 limits = np.sort(self._sign * np.array(fitted.interval(level)), axis=0)
@@ -309,23 +300,32 @@ class Discontinuity(Result):
             yield part.rows[: len(fitted.estimate)], fitted
 
     def _columns(
-        self, weights: Weights, variance: Floats, direct_variance: Any, level: float
+        self,
+        estimate: Floats,
+        variance: Floats,
+        intervals: Intervals | None,
+        bounds: Floats | None,
+        level: float,
     ) -> dict[str, Any]:
-        survey, rows = self._survey, self._gap.rows
-        estimate = self._sign * (weights @ self._gap.estimate)
-        direct = self._sign * (weights @ survey.column(rows, "estimate"))
-        columns = tables.precision(estimate, "variance", variance.clip(0), level, cv=False)
-        reach = weights @ rows.stack(survey.bounds)[1]
-        columns |= {limit: columns[limit].clip(-reach, reach) for limit in ("lower", "upper")}
+        """From regular minus alternative."""
+        columns = tables.precision(
+            estimate, "variance", variance.clip(0), level, intervals, bounds, cv=False
+        )
         z = ratio(estimate, columns["se"])
-        return {
-            **columns,
-            "z": z,
-            "p_value": special.erfc(abs(z) / math.sqrt(2)),
-            "direct": direct,
-            "direct_se": np.sqrt(np.where(np.isnan(direct), np.nan, direct_variance)),
-            "truncated": variance < 0,
-        }
+        p_value = (
+            special.erfc(abs(z) / math.sqrt(2))
+            if intervals is None
+            else p_values(estimate, intervals)
+        )
+        lower, upper = self._sign * np.array([columns["lower"], columns["upper"]])[:: self._sign]
+        columns |= {"estimate": self._sign * estimate, "lower": lower, "upper": upper}
+        return {**columns, "z": self._sign * z, "p_value": p_value, "truncated": variance < 0}
+
+    def _with_direct(
+        self, columns: dict[str, Any], direct: Floats, variance: Floats
+    ) -> dict[str, Any]:
+        truncated = columns.pop("truncated")
+        return {**columns, **tables.beside(self._sign * direct, variance), "truncated": truncated}
 
     def _ratio(self, used: Ints) -> tuple[Floats, Floats]:
         """For each cell, the level of `ref` over the other's, and its delta-method variance."""
@@ -448,17 +448,27 @@ def run_discontinuity(
             f"{'the regular' if estimation else 'an'} arm has no sample, or a single unit or "
             "cluster."
         )
-    when = "before the fit" if estimation else "first"
-    for arm in [Arm.REGULAR] if estimation else [Arm.REGULAR, Arm.MODELLED]:
+    known = (
+        survey.with_borrowed_variances(for_zeros=True) if estimation else survey.for_differences()
+    )
+    arms = [Arm.REGULAR] if estimation else [Arm.REGULAR, Arm.MODELLED]
+    notes = [*gap.notes, ASSUMPTION]
+    if any(np.any(known[each].borrowed) for each in survey.measures(*arms)):
+        notes.append("A pooled variance stands in where one cluster or equal values give none.")
+    for arm in arms:
         own = gap.rows.with_measures(survey.measures(arm))
-        flat = (survey.column(own, "variance") == 0) & ~survey.column(own, "enumerated")
+        flat = (known.column(own, "variance") == 0) & ~survey.column(own, "enumerated")
+        if not estimation and gap.intervals:  # a share's interval does without its variance
+            flat &= np.array([survey[each].two_values is None for each in own.measures])[
+                own.measure
+            ]
         if flat.any():
             messages.append(
                 f"The {'regular' if arm is Arm.REGULAR else 'other'} arm's variance is zero for "
                 f"{gap.rows.named(flat)}, as when all answers are equal, so these intervals are "
-                f"too short. Call smooth(arms='both') {when}."
+                f"too short. Call smooth(arms='both') {'before the fit' if estimation else 'first'}."
             )
     arguments = {"ref": ref, "variance": gap.method}
     arguments |= options_of(gap.estimator) if gap.estimator else {}
-    step = record("discontinuity", None, arguments, (*gap.notes, ASSUMPTION), messages)
+    step = record("discontinuity", None, arguments, notes, messages)
     return Discontinuity((*history, step), source, survey, estimation, gap, sign)

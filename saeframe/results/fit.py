@@ -10,17 +10,16 @@ import pandas as pd
 
 from saeframe import registry
 from saeframe.errors import SaeError, chosen, warn
-from saeframe.interfaces import Benchmarker, GivesDraws, GivesIntervals, GivesRegions, MSEEstimator
-from saeframe.numerics import Floats, Weights
+from saeframe.interfaces import Benchmarker, GivesDraws, GivesIntervals, MSEEstimator
+from saeframe.numerics import Floats
 from saeframe.results import diagnostics, findings, parts, replicates, tables
 from saeframe.results.base import Result
 from saeframe.results.discontinuity import Discontinuity, run_discontinuity
 from saeframe.results.history import Step, record
-from saeframe.steps import cautions, regions, unit_checks
+from saeframe.steps import aggregation, cautions, unit_checks
 from saeframe.steps.benchmarking import TREATMENTS
-from saeframe.steps.contrasts import Contrasts, require_combinable, separate_periods
+from saeframe.steps.contrasts import Contrasts, separate_periods
 from saeframe.steps.estimation import Estimation, Specification, fit_model
-from saeframe.steps.grouping import Grouping
 from saeframe.steps.kinds import suited_kind
 from saeframe.steps.replay import Replay
 from saeframe.steps.targets import benchmarked
@@ -192,8 +191,8 @@ class Fit(Result):
         Returns
         -------
         pandas.DataFrame
-            A row for each region, period and measure. `direct` is missing for a region with an
-            unsampled domain.
+            A row for each region, period and measure. `direct` is the survey's own figure, and is
+            missing if that leaves out an unsampled domain.
 
         Examples
         --------
@@ -204,42 +203,16 @@ class Fit(Result):
            estimate   se  direct
         0      21.5  0.5    21.5
         """
-        estimation = self._estimation.by_own_sizes
-        if not isinstance(estimation.model, GivesRegions):
-            estimation.require_additive("aggregate()")
-        survey, rows = estimation.survey, estimation.rows
-        grouping = Grouping.of(survey, rows, by)
-        weights = grouping.weights()
-        added = estimation.share_variance(weights, estimation.estimate)
-        # A total of design weights stands for the domains that it missed as well.
-        missed = estimation.missed & (grouping.sums(estimation.in_sample) > 0)[grouping.group]
-        direct = grouping.weights(~missed)
-        columns = self._combined(weights, direct, estimation.direct_variance(direct), level, added)
-        messages = list(grouping.caveats(survey, rows))
-        if not (
-            estimation.uncertainty.resampled
-            or np.allclose(columns["se"], columns["direct_se"], atol=0)
-        ):
-            messages += cautions.correlated_domains(estimation, rows, weights, "mse('bootstrap')")
-        bounds = [weights @ end for end in estimation.bounds]
-        if not estimation.additive.all():
-            found = regions.regional(self._estimation, grouping)
-            whole = grouping.sums(~estimation.in_sample & ~missed) == 0
-            own = tables.precision(found.estimate, "mse", found.mse, level) | {
-                "direct": np.where(whole, found.direct, np.nan),
-                "direct_se": np.where(whole, np.sqrt(found.direct_variance), np.nan),
-            }
-            columns = {name: np.where(found.wanted, own[name], c) for name, c in columns.items()}
-            bounds = list(np.where(found.wanted, found.bounds, bounds))
-            messages += found.warnings
-        for message in messages:
+        found = aggregation.of_fit(self._estimation, by)
+        for message in found.warnings:
             warn(message)
-        for limit in ("lower", "upper"):
-            columns[limit] = columns[limit].clip(*bounds)
-        covered = grouping.sums(grouping.shares()) > 0
-        columns = {name: np.where(covered, values, np.nan) for name, values in columns.items()}
-        n = tables.counts(grouping.sums(estimation.n))
-        return tables.table(grouping.keys, {**columns, "n": n})
+        columns = tables.precision(
+            found.estimate, "mse", found.variance, level, bounds=found.bounds
+        )
+        n = tables.counts(found.grouping.sums(self._estimation.n))
+        return tables.table(
+            found.grouping.keys, {**columns, **tables.beside(*found.direct), "n": n}
+        )
 
     def totals(self, level: float = 0.95) -> pd.DataFrame:
         """The fitted means or shares times the domains' sizes.
@@ -561,21 +534,13 @@ class Fit(Result):
             columns["note"] = f"No MSE yet. {estimation.mse_advice}"
         return columns
 
-    def _combined(
-        self, weights: Weights, of_direct: Weights, variance: Floats, level: float, added: Any = 0
-    ) -> dict[str, Floats]:
-        estimation = self._estimation
-        mse = estimation.combination_mse(weights) + added
-        direct = of_direct @ estimation.direct()[0]
-        direct_se = np.sqrt(np.where(np.isnan(direct), np.nan, variance))
-        columns = tables.precision(weights @ estimation.estimate, "mse", mse, level)
-        return {**columns, "direct": direct, "direct_se": direct_se}
-
     def _contrasted(self, contrasts: Contrasts, level: float) -> pd.DataFrame:
-        estimation, rows = self._estimation, self._estimation.rows
-        require_combinable(estimation)
-        variance = contrasts.direct_variance(estimation.survey, rows, estimation.direct()[1])
-        columns = self._combined(contrasts.weights, contrasts.weights, variance, level)
+        estimation, rows, weights = self._estimation, self._estimation.rows, contrasts.weights
+        columns = tables.precision(
+            weights @ estimation.estimate, "mse", contrasts.mse(estimation), level
+        )
+        variance = contrasts.direct_variance(estimation.direct_survey.for_differences(), rows)
+        columns |= tables.beside(weights @ estimation.direct()[0], variance)
         if estimation.by_period and contrasts.weights.nnz > contrasts.complete.sum():
             warn(separate_periods(estimation))
         return tables.table(*contrasts.table(rows, columns))

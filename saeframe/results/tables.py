@@ -13,22 +13,45 @@ from saeframe.errors import SaeError
 from saeframe.numerics import Floats, Ints, Mask
 from saeframe.numerics.arrays import ratio
 from saeframe.output.overview import plural
+from saeframe.survey.intervals import Intervals
 from saeframe.survey.measures import Rows
 
 _MOST_NAMED = 3
 
 
 def precision(
-    estimate: Floats, name: str, variance: Floats, level: float, *, cv: bool = True
+    estimate: Floats,
+    name: str,
+    variance: Floats,
+    level: float,
+    intervals: Intervals | None = None,
+    bounds: Any = None,
+    *,
+    cv: bool = True,
 ) -> dict[str, Floats]:
-    """estimate, the variance under `name`, se, cv, and the limits of a normal interval."""
+    """estimate, the variance under `name`, se, cv, and the limits: normal ones, unless given."""
     if not isinstance(level, numbers.Real) or not 0 < level < 1:
         raise SaeError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
     se = np.sqrt(variance)
-    reach = NormalDist().inv_cdf(0.5 + level / 2) * se
+    if intervals is None:
+        found = estimate + np.outer([-1, 1], NormalDist().inv_cdf(0.5 + level / 2) * se)
+    else:
+        found = np.where(np.isnan(estimate), np.nan, intervals.limits(level))
+    lower, upper = found if bounds is None else found.clip(*bounds)
     relative = {"cv": ratio(se, abs(estimate))} if cv else {}
-    limits = {"lower": estimate - reach, "upper": estimate + reach}
-    return {"estimate": estimate, name: variance, "se": se, **relative, **limits}
+    return {
+        "estimate": estimate,
+        name: variance,
+        "se": se,
+        **relative,
+        "lower": lower,
+        "upper": upper,
+    }
+
+
+def beside(direct: Floats, variance: Floats) -> dict[str, Floats]:
+    """The columns of the direct estimates, in a table of others."""
+    return {"direct": direct, "direct_se": np.sqrt(np.where(np.isnan(direct), np.nan, variance))}
 
 
 def counts(n: Floats) -> Floats | Ints:

@@ -1,7 +1,7 @@
 """Adjusting estimates to targets, and what that does to their errors."""
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 
 import attrs
 import numpy as np
@@ -13,7 +13,10 @@ from saeframe.numerics import Floats, Ints, Mask, Weights, ratio
 from saeframe.numerics.arrays import compact, membership
 from saeframe.steps.adjusted_errors import Projected, Scaled, Shifted
 from saeframe.steps.categories import Categories
+from saeframe.steps.direct_figures import DirectAggregates, growth
 from saeframe.steps.grouping import Grouping
+from saeframe.survey.aggregates import shares_over_rows
+from saeframe.survey.survey import Survey
 
 TREATMENTS = ("bias", "keep", "exact")
 _MOST_ROUNDS = 200
@@ -54,10 +57,18 @@ class Benchmark:
     """Whether `mse` is the model's own, so that a replicate has its own too."""
     bounds: tuple[Floats, Floats]
     categories: Categories
-    missed: Mask
-    """The unsampled rows that the direct estimates of the others also stand for."""
-    direct_variance: Callable[[Weights], Floats]
-    share_variance: Callable[[Weights, Floats], Floats]
+    aggregates: DirectAggregates | None
+    """The survey's own figures, if they are the targets."""
+    growth: Floats | float = 1.0
+    """In a resample, each row's sum of weights over the survey's."""
+
+    def under(self, resampled: Survey) -> "Benchmark":
+        """With the shares that a resample estimates."""
+        direct = self.aggregates
+        if direct is None or not direct.by_units.any():
+            return self
+        grown = growth(direct.survey, resampled, direct.rows)
+        return attrs.evolve(self, grouping=self.grouping.grown(grown), growth=grown)
 
     def adjust(self, estimate: Floats, mse: Floats, direct: Floats, given: Floats | None) -> Floats:
         """Meet the targets, and by turns make any categories add up, until both hold."""
@@ -71,7 +82,7 @@ class Benchmark:
     def _meet(self, estimate: Floats, mse: Floats, direct: Floats, given: Floats | None) -> Floats:
         bound = self.bound(direct)
         shares = self.grouping.shares(bound)
-        target = self.grouping.sums(shares * np.nan_to_num(direct)) if given is None else given
+        target = self._direct_target(direct) if given is None else given
         free = bound & (self.mse != 0)  # a fully enumerated domain keeps its value
         estimate, held = estimate.copy(), np.zeros(len(free), bool)
         while True:
@@ -94,6 +105,18 @@ class Benchmark:
                 f"{self.grouping.named(missed)}. Its estimates may all be exact, or add up to zero."
             )
         return adjusted
+
+    def _direct_target(self, direct: Floats) -> Floats:
+        """The survey's own figures, moved as far as `direct` moves them."""
+        assert self.aggregates is not None
+        weighting, figure = self.aggregates.weighting, self.aggregates.figures.estimate
+        moved, own = (
+            each.sums(each.shares(self.bound(values) & ~np.isnan(values)) * np.nan_to_num(values))
+            for each, values in ((weighting.grown(self.growth), direct), (weighting, self.direct))
+        )
+        return np.where(
+            self.grouping.sums(self.bound(direct)) > 0, moved + np.nan_to_num(figure - own), 0
+        )
 
     def _shared_out(
         self, estimate: Floats, mse: Floats, free: Mask, shares: Floats, target: Floats
@@ -126,9 +149,10 @@ class Benchmark:
     def bound(self, direct: Floats) -> Mask:
         """The rows that the targets apply to."""
         rows = np.ones(len(direct), bool)
-        if self.given is None:
-            sampled = ~np.isnan(direct)
-            rows = sampled | (self.missed & (self.grouping.sums(sampled) > 0)[self.grouping.group])
+        if self.aggregates is not None:
+            sampled, own = ~np.isnan(direct), self.aggregates
+            missed = own.represented & (np.isnan(self.direct) | own.by_units)
+            rows = sampled | (missed & (self.grouping.sums(sampled) > 0)[self.grouping.group])
         rows &= self.grouping.size != 0
         return rows
 
@@ -191,17 +215,14 @@ class _Anchored:
             return mse
         multiples = (along.data / squares[along.col])[whole]
         at = along.row[whole], along.col[whole]
-        anchored = sparse.csr_array((multiples, at), along.shape) @ aggregates
-        sampled = sparse.diags_array(1.0 * ~np.isnan(step.direct))
-        change = step.direct_variance(_pruned(anchored @ sampled))
-        change -= self.errors.combination_mse(anchored) + step.share_variance(anchored, step.after)
+        of_groups = sparse.csr_array((multiples, at), along.shape)
+        anchored, direct = of_groups @ aggregates, step.aggregates
+        assert direct is not None
+        change = direct.combination_variance(of_groups) - self.errors.combination_mse(anchored)
+        # An aggregate adds the error of any estimated shares, which the direct one has already.
+        change -= shares_over_rows(direct.survey, direct.rows, anchored, step.after)
         return (mse + np.nan_to_num(change)).clip(0)
 
 
 def _at(matrix: Weights, rows: Ints, columns: Ints) -> Floats:
     return np.ravel(matrix.tocsr()[rows, columns]) if len(rows) else np.empty(0)
-
-
-def _pruned(matrix: Weights) -> Weights:
-    matrix.eliminate_zeros()
-    return matrix

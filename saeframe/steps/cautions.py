@@ -9,6 +9,7 @@ from saeframe.numerics import Weights, ratio
 from saeframe.steps.estimation import Estimation
 from saeframe.steps.kinds import Kind, MeasureFit
 from saeframe.survey import aggregates
+from saeframe.survey.biases import biases
 from saeframe.survey.measures import Arm, Measure, Rows
 from saeframe.survey.smoothing import misfits
 
@@ -49,7 +50,7 @@ def correlated_domains(
     if not survey.samples or estimation.kind.has_units:
         return
     rows = rows.with_measures(dict.fromkeys(each.in_arm(Arm.MODELLED) for each in rows.measures))
-    variance = survey.column(rows, "variance")
+    variance = rows.stack(lambda measure: aggregates.cell_errors(survey[measure]).variance)
     weights = weights[:, : len(rows)] @ sparse.diags_array(1.0 * (variance > 0))
     independent = weights.power(2) @ np.nan_to_num(variance)
     weights.eliminate_zeros()
@@ -84,12 +85,14 @@ def _level(fit: MeasureFit, kind: Kind) -> Iterator[str]:
     if fit.measure.arm is Arm.DIFFERENCE:
         return
     compared = aggregates.represented(fit.survey, fit.measure)
-    direct = np.nan_to_num(fit.direct[compared])
+    own = fit.survey[fit.measure]
+    compared &= own.sampled | (fit.measure.statistic == "total")
+    direct = np.nan_to_num((fit.direct - own.pooling.bias)[compared])
     gaps = fit.estimate[compared] - direct
     if not direct.sum() or gaps.sum() ** 2 <= _CLEAR**2 * (gaps @ gaps):
         return
     slight = max(_MATERIAL_BIAS * np.nansum(np.sqrt(fit.mse[compared])), 1e-9 * abs(direct).sum())
-    if abs(gaps.sum()) < slight or any(aggregates.biases(fit.survey, fit.measure)):
+    if abs(gaps.sum()) < slight or any(biases(fit.survey, fit.measure)):
         return  # in the second case it is the direct estimates that are off, as direct() has said
     cause = "The model does not suit these data: try other terms or another scale"
     if fit.is_transformed and not fit.model.for_shares:

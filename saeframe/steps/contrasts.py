@@ -14,6 +14,8 @@ from saeframe.interfaces import Model
 from saeframe.numerics import Floats, Ints, Mask, Weights
 from saeframe.steps.estimation import Estimation
 from saeframe.steps.kinds import kind_of
+from saeframe.survey.aggregates import over_rows
+from saeframe.survey.figures import contrast_variance
 from saeframe.survey.measures import Rows
 from saeframe.survey.survey import Survey
 
@@ -63,21 +65,27 @@ class Contrasts:
         blanked = {name: np.where(self.complete, each, np.nan) for name, each in columns.items()}
         return index.keys(self.anchor), blanked
 
-    def direct_variance(self, survey: Survey, index: Rows, variance: Floats) -> Floats:
-        cells = survey.cells
-        result: Floats = self.weights.power(2) @ variance
-        combination = np.flatnonzero(self.complete)
-        rows = self.weights.indices.reshape(len(combination), -1) if len(combination) else None
-        for position, measure in enumerate(index.measures if rows is not None else ()):
-            assert rows is not None
+    def direct_variance(self, survey: Survey, index: Rows) -> Floats:
+        return over_rows(survey, index, self.weights, contrast_variance)
+
+    def mse(self, estimation: Estimation) -> Floats:
+        """Periods that were fitted one by one still share their sampling errors.
+
+        Each estimate has the share γ of its direct estimate's error.
+        """
+        mse = estimation.combination_mse(self.weights)
+        if not estimation.by_period or estimation.uncertainty.resampled:
+            return mse
+        survey, rows = estimation.direct_survey, estimation.rows
+        gamma = np.nan_to_num(estimation.collect(lambda fitted: fitted.gamma))
+        known = np.nan_to_num(survey.column(rows, "variance"))
+        spread = np.sqrt(np.minimum(gamma**2 * known, estimation.uncertainty.mse))
+        for measure, touched, block in rows.blocks(self.weights):
             if correlation := survey.correlation(measure):
-                own = index.measure[rows[:, 0]] == position
-                scaled = (self.weights.data.reshape(rows.shape) * np.sqrt(variance[rows]))[own]
-                matrices, cell = correlation.matrices(cells.time), index.cell[rows[own]]
-                domain, period = cells.domain[cell[:, 0]] % len(matrices), cells.period[cell]
-                blocks = matrices[domain[:, None, None], period[:, :, None], period[:, None, :]]
-                result[combination[own]] = np.einsum("gs,gst,gt->g", scaled, blocks, scaled)
-        return result
+                used = block.indices.reshape(len(touched), -1)
+                terms = block.data.reshape(used.shape) * spread[rows.of(measure)][used]
+                mse[touched] += correlation.variance(rows.cells, used, terms) - (terms**2).sum(1)
+        return mse.clip(0)
 
 
 def _grid(rows: Rows) -> Ints:
@@ -114,19 +122,11 @@ def _coefficients(rows: Rows, given: Any) -> Floats:
     return coefficients
 
 
-def require_combinable(estimation: Estimation) -> None:
-    if estimation.by_period and estimation.has_correlated_periods:
-        raise SaeError(
-            f"Sampling errors are correlated across periods, which {estimation.model.name!r} "
-            "fitted one by one, so their combination has no MSE. Use a model that spans periods."
-        )
-
-
 def separate_periods(estimation: Estimation) -> str:
     """The warning for a combination of periods that were fitted one by one."""
     spanning = [name for name, cls in registry.methods(Model).items() if kind_of(cls).spans_periods]
     return (
-        f"{estimation.model.name!r} fitted the periods one by one, so their errors count as "
-        "independent. Where domain effects last, an average's interval is then too short and a "
+        f"{estimation.model.name!r} fitted the periods one by one, so their domain effects "
+        "count as independent. Where those last, an average's interval is then too short and a "
         f"change's too long. Use a model that spans periods: {listing(sorted(spanning))}."
     )

@@ -1,7 +1,7 @@
 """Direct estimates under resamples: a chain without a model, for any resampling estimator."""
 
 import functools
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import attrs
@@ -28,6 +28,8 @@ class DirectReplay:
 
     survey: Survey
     parts: Sequence[Part] = ()
+    summary: Callable[[Floats, Survey], Floats] | None = None
+    """Further figures to follow the estimates, from those and the survey that gave them."""
 
     @property
     def model(self) -> Model[Any]:
@@ -35,8 +37,7 @@ class DirectReplay:
 
     @property
     def estimate(self) -> Floats:
-        estimate: Floats = self.survey.column(self.survey.rows, "estimate")
-        return estimate
+        return self._of(self.survey)
 
     direct = estimate
 
@@ -86,10 +87,11 @@ class DirectReplay:
         self._reweighting.check(scheme, whole=False)
 
     def _estimates(self, resamples: Iterable[Resample | SaeError]) -> list[Floats | SaeError]:
-        return [
-            each if isinstance(each, SaeError) else each.survey.column(self.survey.rows, "estimate")
-            for each in resamples
-        ]
+        return [each if isinstance(each, SaeError) else self._of(each.survey) for each in resamples]
+
+    def _of(self, survey: Survey) -> Floats:
+        found: Floats = survey.column(survey.rows, "estimate")
+        return np.append(found, self.summary(found, survey)) if self.summary else found
 
 
 def with_variances(survey: Survey, variance: Floats) -> Survey:

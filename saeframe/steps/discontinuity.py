@@ -1,5 +1,6 @@
 """Regular minus alternative, and the variance of any combination of the two arms' figures."""
 
+import functools
 from collections.abc import Mapping
 from typing import Any, Protocol
 
@@ -8,19 +9,24 @@ import numpy as np
 from scipy import sparse
 
 from saeframe import registry
-from saeframe.errors import SaeError, listing, unknown
+from saeframe.errors import SaeError, attempt, listing, unknown
 from saeframe.interfaces import CombinesErrors, GivesDiscontinuity, Linearises, MSEEstimator
-from saeframe.numerics import Floats, Weights
+from saeframe.numerics import Floats, Linearisation, Weights, ratio
 from saeframe.steps.benchmarking import Uncertainty
+from saeframe.steps.direct_figures import DirectFigures
 from saeframe.steps.direct_replay import DirectReplay, resamplers
 from saeframe.steps.estimation import Estimation
+from saeframe.steps.kinds import Input
 from saeframe.steps.replay import Replay
 from saeframe.survey import aggregates
-from saeframe.survey.measures import Arm, Rows
+from saeframe.survey.covariates import Covariates
+from saeframe.survey.intervals import Intervals, Student
+from saeframe.survey.measures import Arm, Measure, Rows
 from saeframe.survey.survey import Survey
 
 ANALYTIC = ("conservative", "model", "design")
 _POSTERIOR = "posterior"
+_MANY = 100  # degrees of freedom
 
 
 class PairErrors(Protocol):
@@ -43,6 +49,8 @@ class Gap:
     """The regular and the alternative level, if the model has them."""
     errors: PairErrors
     method: str
+    intervals: Intervals | None = None
+    """If they are not the normal ones."""
     posterior: tuple[Any, ...] = ()
     """For each part, the model's own `Fitted` of the discontinuity."""
     estimator: MSEEstimator | None = None
@@ -73,6 +81,10 @@ def gap_of(estimation: Estimation, variance: Any, options: Mapping[str, Any]) ->
     uncertainty = estimation.own if estimation.uncertainty.variance_only else estimation.uncertainty
     if joint:
         return _posterior(estimation, uncertainty)
+    return _analytic(estimation, uncertainty, word)
+
+
+def _analytic(estimation: Estimation, uncertainty: Uncertainty, word: str) -> Gap:
     if not estimation.can(Linearises) and (word != "model" or _uses_regular(estimation)):
         simple = "" if _uses_regular(estimation) else " Or use variance='model'."
         raise SaeError(
@@ -81,7 +93,27 @@ def gap_of(estimation: Estimation, variance: Any, options: Mapping[str, Any]) ->
         )
     if word != "design" and np.isnan(uncertainty.mse).all():
         raise SaeError(f"The {word} variance needs the fit's MSE. {estimation.mse_advice}")
-    return _gap(estimation, _Analytic(estimation, uncertainty, word), word)
+    survey = estimation.survey.with_borrowed_variances(for_zeros=True)
+    gap = _gap(estimation, _Analytic(estimation, survey, uncertainty, word), word)
+    regular = DirectFigures.of_cells(survey, _regular(estimation))
+    # Pooled variances say what part that arm has in the whole; a noisy one could understate it.
+    steady = regular.variance
+    if np.nanmin(regular.freedom) < _MANY:
+        pooled = attempt(survey.smooth, "pooled", _regular(estimation).measures)
+        if not isinstance(pooled, SaeError):
+            steady = pooled.column(_regular(estimation), "variance")
+    return attrs.evolve(
+        gap, intervals=student_intervals(gap.estimate, gap.variance, regular, steady)
+    )
+
+
+def student_intervals(
+    estimate: Floats, variance: Floats, regular: DirectFigures, steady: Floats
+) -> Student:
+    """For a variance of which the regular arm's part, about `steady`, rests on few clusters."""
+    rest = variance - regular.variance
+    freedom = regular.freedom * np.fmax(ratio(rest + steady, steady), 1) ** 2
+    return Student(estimate, rest + regular.variance * regular.correction, freedom)
 
 
 def _way_out() -> str:
@@ -92,8 +124,10 @@ def direct_gap(survey: Survey, variance: Any, options: Mapping[str, Any]) -> Gap
     """The difference of the two arms' direct estimates."""
     rows = survey.rows.with_measures(survey.measures(Arm.DIFFERENCE))
     other, regular = np.split(survey.column(survey.rows, "estimate"), 2)
-    own = survey.column(rows, "variance")
-    gap = Gap(rows, regular - other, own, (regular, other), _Design(survey), "design")
+    known = survey.for_differences()
+    figures = DirectFigures.of_cells(known, rows)
+    own = figures.variance
+    gap = Gap(rows, regular - other, own, (regular, other), _Design(known), "design", figures)
     if variance is None or (isinstance(variance, str) and variance.casefold() == "design"):
         if options:
             raise SaeError(f"variance='design' takes no options, but got {listing(options)}.")
@@ -102,14 +136,14 @@ def direct_gap(survey: Survey, variance: Any, options: Mapping[str, Any]) -> Gap
         raise SaeError(f"variance={variance!r} needs a model. Call fit() first, or leave it out.")
     estimator = registry.configure(MSEEstimator, variance, options)
     found = DirectReplay(survey).run(estimator)
+    seen = ~np.isnan(survey.column(rows, "variance"))  # no resample moves a lone cluster
     if found.errors is None:
         raise SaeError(f"{estimator.name!r} does not say how the two arms' errors covary.")
     identity, errors = sparse.eye_array(len(rows), format="csr"), _Joint(found.errors)
     return attrs.evolve(
         gap,
-        variance=np.where(
-            np.isnan(own), np.nan, errors.variance(identity, identity, per_cell=True)
-        ),
+        variance=np.where(seen, errors.variance(identity, identity, per_cell=True), own),
+        intervals=None,
         errors=errors,
         method=estimator.name,
         estimator=estimator,
@@ -127,7 +161,7 @@ def _gap(estimation: Estimation, errors: PairErrors, method: str) -> Gap:
     else:
         both = estimation.model.estimates == "arms"
         regular = (
-            estimation.estimate[count:] if both else survey.column(_regular(estimation), "estimate")
+            estimation.estimate[count:] if both else survey.column(_regular(estimation), "unbiased")
         )
         estimate, levels = (
             regular - estimation.estimate[:count],
@@ -183,26 +217,28 @@ def _regular(estimation: Estimation) -> Rows:
 
 @attrs.frozen(eq=False)
 class _Design:
-    """Of the direct estimates, whose two samples are independent."""
+    """Of the direct estimates."""
 
     survey: Survey
 
     def variance(self, regular: Weights, other: Weights, *, per_cell: bool) -> Floats:
-        return sum(
-            (
-                _direct_variance(self.survey, arm, weights, per_cell)
-                for arm, weights in ((Arm.REGULAR, regular), (Arm.MODELLED, other))
-            ),
-            np.zeros(regular.shape[0]),
-        )
-
-
-def _direct_variance(survey: Survey, arm: Arm, weights: Weights, per_cell: bool) -> Floats:
-    rows = survey.rows.with_measures(survey.measures(arm))
-    if per_cell:
-        variance: Floats = weights.power(2) @ survey.column(rows, "variance")
+        survey, variance = self.survey, np.zeros(regular.shape[0])
+        rows = survey.rows.with_measures(survey.measures(Arm.DIFFERENCE))
+        for measure in rows.measures:
+            left, right = regular[:, rows.of(measure)], other[:, rows.of(measure)]
+            if not per_cell:
+                variance += aggregates.difference_variance(survey, measure, left, right)
+                continue
+            first, second = (
+                survey[measure.in_arm(a)].variance for a in (Arm.REGULAR, Arm.MODELLED)
+            )
+            twice_covariance = first + second - survey[measure].variance
+            variance += (
+                left.power(2) @ first
+                + right.power(2) @ second
+                - left.multiply(right) @ twice_covariance
+            )
         return variance
-    return aggregates.over_rows(survey, rows, weights, aggregates.combination_variance)
 
 
 @attrs.frozen(eq=False)
@@ -236,21 +272,26 @@ class _Analytic:
     """Equation 14 of van den Brakel, Buelens and Boonstra (2016)."""
 
     estimation: Estimation
+    survey: Survey
+    """With a variance for each of the regular arm's estimates."""
     uncertainty: Uncertainty
     method: str
 
     def variance(self, regular: Weights, other: Weights, *, per_cell: bool) -> Floats:
-        estimation, survey = self.estimation, self.estimation.survey
+        estimation, rows = self.estimation, _regular(self.estimation)
         design, covariance = np.zeros((2, regular.shape[0]))
         for bound, part in zip(estimation.inputs, estimation.parts, strict=True):
-            correlated = bool(bound.regular_covariates)
+            left, right = regular[:, part.rows], other[:, part.rows]
+            correlated = bool(bound.regular_covariates) or self.survey.arms_share_clusters
             if isinstance(part.fitted, Linearises) and (correlated or self.method != "model"):
-                linear = part.fitted.linearisation()
-                design += linear.combination_mse(other[:, part.rows])
-                if correlated:  # the regular arm's estimate is the first estimated covariate
-                    covariance += linear.covariance_with(
-                        1, regular[:, part.rows], other[:, part.rows]
-                    )
+                linear = self._with_regular(part.fitted.linearisation(), bound)
+                design += linear.combination_mse(right)
+                if correlated:
+                    covariance += linear.covariance_with(1, left, right)
+            elif correlated and part.fitted.gamma is not None:  # the direct estimate's weight
+                covariance += left.multiply(right) @ (
+                    part.fitted.gamma * self._arm_covariance[part.rows]
+                )
         mse = design
         if self.method != "design":
             model = (
@@ -259,6 +300,52 @@ class _Analytic:
                 else estimation.combination_mse(other, self.uncertainty)
             )
             mse = model if self.method == "model" else np.maximum(model, design)
-        own = _direct_variance(survey, Arm.REGULAR, regular, per_cell)
+        if per_cell:
+            own = regular.power(2) @ self.survey.column(rows, "variance")
+        else:  # a variance of zero is part of an unbiased sum
+            survey = estimation.survey.with_borrowed_variances()
+            own = aggregates.over_rows(survey, rows, regular, aggregates.combination_variance)
         variance: Floats = own + mse - 2 * covariance
         return variance
+
+    @functools.cached_property
+    def _arm_covariance(self) -> Floats:
+        survey = self.survey
+
+        def of(measure: Measure) -> Floats:
+            both = survey[measure].variance * survey[measure.in_arm(Arm.REGULAR)].variance
+            return np.nan_to_num(survey.arm_correlation(measure) * np.sqrt(both))
+
+        return self.estimation.rows.stack(of)
+
+    def _with_regular(self, linear: Linearisation, bound: Input) -> Linearisation:
+        """With the regular arm's estimate as its second input, and the covariances between the arms."""
+        survey, (measure, *others), cells = self.survey, bound.scope.measures, bound.scope.cells
+        if not survey.arms_share_clusters:
+            return linear
+        covariates = Covariates(survey, measure)
+        names = covariates.estimated_among(bound.regular_covariates)
+        if not names or others:
+            rows = self.estimation.rows
+            own = np.concatenate([rows.of(each).start + cells for each in bound.scope.measures])
+            variance = np.nan_to_num(survey.column(_regular(self.estimation), "variance")[own])
+            linear = _with_second_input(linear, variance)
+        covariance = linear.covariance.copy()
+        spread = np.sqrt(np.einsum("ikk->ik", covariance))
+        regular = [covariates.regular[name] for name in names] if names and not others else [None]
+        for position, each in enumerate(regular, 1):
+            correlation = np.concatenate(
+                [survey.arm_correlation(m, each)[cells] for m in bound.scope.measures]
+            )
+            covariance[:, 0, position] = covariance[:, position, 0] = (
+                correlation * spread[:, 0] * spread[:, position]
+            )
+        return attrs.evolve(linear, covariance=covariance)
+
+
+def _with_second_input(linear: Linearisation, variance: Floats) -> Linearisation:
+    """One that the estimates do not depend on."""
+    covariance = np.insert(np.insert(linear.covariance, 1, 0, axis=1), 1, 0, axis=2)
+    covariance[:, 1, 1] = variance
+    own, influence = (np.insert(each, 1, 0, axis=-1) for each in (linear.own, linear.influence))
+    return Linearisation(own, linear.loading, influence, covariance)

@@ -25,7 +25,6 @@ from saeframe.steps.benchmarking import Benchmark, Uncertainty
 from saeframe.steps.categories import Categories
 from saeframe.steps.kinds import Input, Kind, MeasureFit, Scope, kind_of
 from saeframe.steps.selection import SelectionRecipe
-from saeframe.survey import aggregates
 from saeframe.survey.measures import Arm, Measure, Rows
 from saeframe.survey.survey import Survey
 
@@ -78,10 +77,6 @@ class Estimation:
     @property
     def by_period(self) -> bool:
         return self.survey.cells.periods is not None and not self.kind.spans_periods
-
-    @property
-    def has_correlated_periods(self) -> bool:
-        return any(self.survey.correlation(measure) for measure in self.specifications)
 
     @property
     def derives_its_own(self) -> bool:
@@ -162,21 +157,34 @@ class Estimation:
         sampled: Mask = self.survey.column(self.rows, "sampled")
         return sampled
 
-    @property
-    def missed(self) -> Mask:
-        """The unsampled rows that the direct estimates of the others stand for."""
-        represented = self.rows.stack(functools.partial(aggregates.represented, self.survey))
-        return represented & ~self.in_sample
+    @functools.cached_property
+    def direct_survey(self) -> Survey:
+        """The survey, with direct estimates of whatever the model derives from the outcome."""
+        if not self.derives_its_own:
+            return self.survey
+        estimates, found = dict(self.survey.estimates), np.array(self.direct())
+        for measure in self.rows.measures:
+            pairs = zip(self.inputs, self.parts, strict=True)
+            own = [(each, p.fitted) for each, p in pairs if measure.source in each.scope.measures]
+            estimate, variance = found[:, self.rows.of(measure)]
+            estimates[measure] = self.survey[measure].derived(
+                estimate, variance, self.kind.estimand(self.model, measure, own)
+            )
+        return attrs.evolve(self.survey, estimates=estimates)
 
-    def direct_variance(self, weights: Weights) -> Floats:
-        """Of aggregates, within a period, of the direct estimates."""
-        if self.derives_its_own:  # only their own variances are known
-            return np.full(weights.shape[0], np.nan)
-        survey = self.survey.with_known_variances()
-        return aggregates.over_rows(survey, self.rows, weights, aggregates.aggregate_variance)
+    def ratio_correction(self, weights: Weights) -> Floats:
+        """What aggregates lack whose weights are the ratios' own estimated denominators.
 
-    def share_variance(self, weights: Weights, values: Floats) -> Floats:
-        return aggregates.shares_over_rows(self.survey, self.rows, weights, values)
+        Such a weight covaries with its direct ratio by minus the weight times that ratio's bias.
+        A benchmark has taken this up already.
+        """
+        if self.benchmarks or all(each.statistic != "ratio" for each in self.rows.measures):
+            return np.zeros(weights.shape[0])
+        sign = {Arm.MODELLED: 1, Arm.DIFFERENCE: -1, Arm.REGULAR: 0}
+        bias = self.rows.stack(lambda each: sign[each.arm] * self.survey[each.source].pooling.bias)
+        gamma = np.nan_to_num(self.collect(lambda fitted: fitted.gamma))
+        correction: Floats = (weights - weights.multiply(abs(weights))) @ (gamma * bias)
+        return correction
 
     def residuals(self) -> Floats:
         """Where a model gives none: direct minus model, over about its spread √((1 − γ)ψ)."""

@@ -28,6 +28,8 @@ class Grouping:
     """What each row is weighted by: its population, a ratio's denominator, or 1 for a total."""
     averaged: Mask
     """For each group, whether it is a weighted mean of its rows and not their sum."""
+    estimated: Mask
+    """The rows whose `size` is a sum of survey weights."""
 
     @classmethod
     def of(cls, survey: Survey, rows: Rows, by: Any, *, unweighted: bool = False) -> "Grouping":
@@ -43,10 +45,15 @@ class Grouping:
             keys.insert(0, name, column.take(rows.cell[first]).reset_index(drop=True))
         size = rows.stack(lambda measure: _sizes(survey, measure, unweighted))
         averaged = np.array([measure.statistic != "total" for measure in rows.measures])
-        return cls(keys, group, size, averaged[rows.measure[first]])
+        estimated = np.array([has_estimated_shares(survey, each) for each in rows.measures])
+        return cls(keys, group, size, averaged[rows.measure[first]], estimated[rows.measure])
 
     def __len__(self) -> int:
         return len(self.keys)
+
+    def grown(self, growth: Floats | float) -> "Grouping":
+        """In a resample, whose sums of weights are `growth` times the survey's."""
+        return attrs.evolve(self, size=np.where(self.estimated, self.size * growth, self.size))
 
     def shares(self, included: Mask | None = None) -> Floats:
         """Each row's weight in its group, which covers only the included rows."""
@@ -66,9 +73,9 @@ class Grouping:
             listing(labels_of(self.keys[groups])) if self.keys.shape[1] else "the whole population"
         )
 
-    def caveats(self, survey: Survey, rows: Rows) -> Iterator[str]:
+    def caveats(self, survey: Survey, rows: Rows, represented: Mask) -> Iterator[str]:
         """Where sums of weights are poor stand-ins for sizes."""
-        if (empty := self.size == 0).any():
+        if (empty := (self.size == 0) & ~represented).any():
             sized = "Give direct() size= to count them in a mean. " * (survey.size is None)
             yield (
                 f"The unsampled {rows.named(empty)} have no weights, and so no part in the "

@@ -24,7 +24,10 @@ _MOST_FAILED = 0.2
 
 @attrs.frozen(eq=False)
 class Resizing:
-    """The modelled arm with `growth` times as many units in every domain."""
+    """The modelled arm with `growth` times as many units in every domain.
+
+    Its errors keep their correlation with the regular arm's.
+    """
 
     survey: Survey
     growth: float
@@ -36,7 +39,7 @@ class Resizing:
         sizes = [each.n[each.sampled].sum() for each in own]
         if np.isnan(sizes).any():
             raise SaeError("A plan needs the present sample sizes. Give direct() n=.")
-        return cls(survey, n * len(survey.cells.time) / max(sizes))
+        return cls(survey.with_borrowed_variances(), n * len(survey.cells.time) / max(sizes))
 
     @property
     def rows(self) -> Rows:
@@ -45,6 +48,10 @@ class Resizing:
     @property
     def _regular(self) -> Rows:
         return self.rows.with_measures(self.survey.measures(Arm.REGULAR))
+
+    @property
+    def _gaps(self) -> Rows:
+        return self.rows.with_measures(self.survey.measures(Arm.DIFFERENCE))
 
     @functools.cached_property
     def factors(self) -> Floats:
@@ -65,7 +72,8 @@ class Resizing:
     def direct_variance(self) -> Floats:
         """Of each direct discontinuity."""
         regular, own = (self.survey.column(rows, "variance") for rows in (self._regular, self.rows))
-        variance: Floats = regular + self.factors * own
+        twice_covariance = regular + own - self.survey.column(self._gaps, "variance")
+        variance: Floats = regular + self.factors * own - np.sqrt(self.factors) * twice_covariance
         return variance
 
     def combination_variance(self, weights: Weights) -> Floats:
@@ -73,11 +81,11 @@ class Resizing:
         survey, variance = self.survey, self.survey.column(self.rows, "variance")
         squares = weights.power(2) @ sparse.diags_array(np.nan_to_num(variance))
         factor = ratio(squares @ self.factors, squares.sum(axis=1), 1)
-        fixed, present = (
+        fixed, present, whole = (
             aggregates.over_rows(survey, rows, weights, aggregates.combination_variance)
-            for rows in (self._regular, self.rows)
+            for rows in (self._regular, self.rows, self._gaps)
         )
-        return fixed + factor * present
+        return fixed + factor * present - np.sqrt(factor) * (fixed + present - whole)
 
 
 def _population(survey: Survey) -> Floats:
@@ -167,7 +175,8 @@ def _refitted(
     count = len(data.estimate)
     factor, variance = factors[part.rows[:count]], data.sampling_variance
     if estimation.model.estimates == "difference":
-        both = ratio(data.regular_variance + factor * variance, data.regular_variance + variance, 1)
+        resized = attrs.evolve(data, sampling_variance=factor * variance)
+        both = ratio(resized.difference_variance, data.difference_variance, 1)
         centre, stretch = data.regular_estimate - truth, np.sqrt(both)
     else:
         centre, stretch = truth[:count], np.sqrt(factor)

@@ -13,6 +13,7 @@ from saeframe.numerics.arrays import first_rows
 from saeframe.steps.estimation import Estimation, assemble, checked_fit, require_sound
 from saeframe.steps.grouping import Grouping
 from saeframe.steps.replay import Replay
+from saeframe.survey.survey import Survey
 
 
 @attrs.frozen(eq=False)
@@ -96,6 +97,7 @@ class _RegionalReplay(Replay):
         models: Sequence[Model[Any]],
         replicates: Sequence[Sequence[Any]],
         truths: Sequence[Floats] | None,
+        surveys: Sequence[Survey] = (),
     ) -> list[Floats | SaeError]:
         by_part = [
             _for_regions(model, region).refit([datasets[k] for datasets in replicates])

@@ -1,7 +1,7 @@
 """Runs a chain again on simulated or resampled data: the core's side of `interfaces.Chain`."""
 
 import functools
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeVar
 
 import attrs
@@ -37,6 +37,8 @@ class Replay:
     """Whether the regular arm's direct estimates follow the fit's, as a discontinuity needs."""
     refits: list[Parameters] | None = None
     """If given, each refit's parameters are added to it."""
+    summary: Callable[[Floats, Survey], Floats] | None = None
+    """Further figures to follow the estimates, from those and the survey that gave them."""
 
     @property
     def model(self) -> Model[Any]:
@@ -151,10 +153,10 @@ class Replay:
             raise SaeError("reselect=True repeats a selection, so call select() before fit().")
         unweighted = not all(model.uses_weights for model in self._models)
         self._reweighting.check(scheme, whole=estimation.kind.has_units and unweighted)
-        if estimation.kind.spans_periods and estimation.has_correlated_periods:
+        if estimation.kind.spans_periods and estimation.survey.given_correlation:
             raise SaeError(
-                "Periods are resampled independently, but their sampling errors are correlated "
-                "here. Use an MSE estimator that simulates from the model."
+                "A resample knows only the correlations that recurring clusters give, and not "
+                "those that were stated. Use an MSE estimator that simulates from the model."
             )
 
     def _under(
@@ -170,7 +172,11 @@ class Replay:
 
         made = [attempt(bound, each) for each in resamples]
         sound = [each for each in made if not isinstance(each, SaeError)]
-        estimates = iter(self._refit(self._models, [datasets for _, datasets in sound], None))
+        estimates = iter(
+            self._refit(
+                self._models, [datasets for _, datasets in sound], None, [each for each, _ in sound]
+            )
+        )
         return [
             each
             if isinstance(each, SaeError)
@@ -188,13 +194,16 @@ class Replay:
         scopes = [each.scope for each in self.estimation.inputs]
         datasets = [bind(survey, specifications, scope).resampled(resample) for scope in scopes]
         models = [specifications[scope.measures[0]].model for scope in scopes]
-        return self._extended(self._refit(models, [datasets], None)[0], resample.survey)
+        return self._extended(
+            self._refit(models, [datasets], None, [resample.survey])[0], resample.survey
+        )
 
     def _refit(
         self,
         models: Sequence[Model[Any]],
         replicates: Sequence[Sequence[Any]],
         truths: Sequence[Floats] | None,
+        surveys: Sequence[Survey] = (),
     ) -> list[Floats | SaeError]:
         """For each replicate's data sets, one for each part: the estimates after all steps."""
         steps = self.estimation.benchmarks
@@ -220,7 +229,8 @@ class Replay:
             for step in steps:
                 given = step.simulated_target(estimate, truths[position]) if truths else step.given
                 own = mse if step.follows_model and mse is not None else step.mse
-                estimate = step.adjust(estimate, own, direct, given)
+                resampled = step.under(surveys[position]) if surveys else step
+                estimate = resampled.adjust(estimate, own, direct, given)
             return estimate
 
         return [attempt(finished, position) for position in range(len(replicates))]
@@ -250,8 +260,9 @@ class Replay:
         return direct
 
     def _extended(self, estimate: Floats | SaeError, survey: Survey) -> Floats:
-        regular = (survey[each].estimate for each in self._regular)
-        return np.concatenate([_raised(estimate), *regular])
+        regular = (survey[each].unbiased for each in self._regular)
+        found = np.concatenate([_raised(estimate), *regular])
+        return np.append(found, self.summary(found, survey)) if self.summary else found
 
     @functools.cached_property
     def _regular(self) -> tuple[Measure, ...]:

@@ -9,9 +9,10 @@ import numpy as np
 from saeframe.errors import SaeError
 from saeframe.interfaces import Benchmarker
 from saeframe.steps.benchmarking import Benchmark
+from saeframe.steps.direct_figures import DirectAggregates
 from saeframe.steps.estimation import Estimation
 from saeframe.steps.grouping import Grouping
-from saeframe.survey import aggregates
+from saeframe.survey.biases import biases
 
 
 def benchmarked(
@@ -28,6 +29,7 @@ def benchmarked(
     if method.needs_mse and np.isnan(current.mse).any():
         raise SaeError(f"{method.name!r} needs the fit's MSE. {estimation.mse_advice}")
     grouping = Grouping.of(estimation.survey, estimation.rows, by)
+    direct = DirectAggregates(estimation.direct_survey, estimation.rows, grouping)
     step = Benchmark(
         method=method,
         grouping=grouping,
@@ -39,9 +41,7 @@ def benchmarked(
         follows_model=not estimation.benchmarks and current.source is None,
         bounds=estimation.bounds,
         categories=estimation.categories,
-        missed=estimation.missed,
-        direct_variance=estimation.direct_variance,
-        share_variance=estimation.share_variance,
+        aggregates=direct if target is None else None,
     )
     adjusted = attrs.evolve(
         estimation,
@@ -49,7 +49,10 @@ def benchmarked(
         uncertainty=step.treat(current),
         benchmarks=(*estimation.benchmarks, step),
     )
-    return adjusted, list(_warnings(estimation, step))
+    return adjusted, [
+        *_warnings(estimation, step),
+        *grouping.caveats(estimation.survey, estimation.rows, direct.represented),
+    ]
 
 
 def _warnings(estimation: Estimation, step: Benchmark) -> Iterator[str]:
@@ -65,7 +68,6 @@ def _warnings(estimation: Estimation, step: Benchmark) -> Iterator[str]:
         yield lost + exact * too_small
     if not step.categories.add_up(step.after):
         yield "The categories no longer add up within each domain. Check that their targets do."
-    yield from step.grouping.caveats(survey, rows)
     held = (step.after != step.before) & np.equal(step.after, step.bounds).any(axis=0)
     if held.any():
         yield (
@@ -73,6 +75,5 @@ def _warnings(estimation: Estimation, step: Benchmark) -> Iterator[str]:
             "up the rest. Check the target, or try another benchmarker."
         )
     if step.given is None:
-        biases = {measure: aggregates.biases(survey, measure) for measure in rows.measures}
-        for bias in rows.merged(biases):
+        for bias in rows.merged({measure: biases(survey, measure) for measure in rows.measures}):
             yield f"The target is the direct estimate, which is biased here. {bias}"

@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 
 from saeframe.errors import SaeError
-from saeframe.numerics import Floats, Ints, Mask, Weights, group_sums
+from saeframe.numerics import Floats, Ints, Mask, Weights, group_sums, ratio
 from saeframe.numerics.arrays import first_rows, membership
 from saeframe.survey.design import Design
 
@@ -168,3 +168,12 @@ class StageDraws:
         rank = np.arange(len(stratum)) - self._start[stratum]
         copies: Ints = (np.rint((rank + 1) * each) - np.rint(rank * each)).astype(np.int64)
         return copies
+
+
+def own_share(shared: Floats, design: Design, *, whole: bool) -> Floats:
+    """One arm's factors from those of all clusters, scaled to average 1 in each of its strata."""
+    factors: Floats = shared[design.identity]
+    if whole:
+        return factors
+    mean = np.bincount(design.stratum, factors) / design.sampled
+    return ratio(factors, mean[design.stratum], 1)

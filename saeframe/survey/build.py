@@ -100,7 +100,7 @@ def _with_replicates(roles: Roles, frame: Table) -> Roles:
             "Replicate weights hold the design already. Leave out strata=, fpc= and stages=, or "
             "replicate_weights=."
         )
-    listed = resolved(given, list(frame.frame.columns), roles.weight)
+    listed = resolved(given, frame, roles.weight)
     return attrs.evolve(roles, replicate_weights=listed)
 
 

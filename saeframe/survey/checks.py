@@ -1,22 +1,20 @@
 """What a declared design suggests is amiss, as the warnings and notes of `direct()`."""
 
-import re
-from collections.abc import Hashable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 
 from saeframe.data.cells import Cells
-from saeframe.data.table import is_numeric
 from saeframe.errors import listing
-from saeframe.numerics import Floats, Mask, group_sums, ratio
+from saeframe.numerics import Mask, group_sums
 from saeframe.numerics.arrays import cross
 from saeframe.survey.declaration import Declaration
+from saeframe.survey.measures import Arm
+from saeframe.survey.replicate_checks import replicate_warnings
 from saeframe.survey.sample import Sample
 from saeframe.survey.survey import Survey
 
 _LARGE_FRACTION = 0.25
-_FEWEST_REPLICATES, _ROWS_TRIED = 8, 5000
-_WEIGHT_WORDS = re.compile(r"w(ei)?gh?t|wt|rep|brr|jk|boot|^w_?$", re.IGNORECASE)
 
 
 def design_warnings(survey: Survey, *, roles_by_name: bool) -> Iterator[str]:
@@ -24,10 +22,9 @@ def design_warnings(survey: Survey, *, roles_by_name: bool) -> Iterator[str]:
     if not survey.samples:
         return
     yield from _without_domain(survey)
-    yield from _shared_clusters(survey)
-    yield from _undeclared_replicates(cells)
+    yield from replicate_warnings(cells, survey.samples[Arm.MODELLED].replicates)
     for sample in survey.samples.values():
-        for check in (_stages_as_one_key, _fractions, _replicate_scale):
+        for check in (_stages_as_one_key, _fractions):
             yield from check(survey, sample)
     if roles_by_name and not roles.columns("weight", "fpc") and survey.size is None:
         yield (
@@ -37,20 +34,20 @@ def design_warnings(survey: Survey, *, roles_by_name: bool) -> Iterator[str]:
 
 
 def design_notes(survey: Survey) -> Iterator[str]:
-    cells, roles = survey.cells, survey.cells.roles
-    if not survey.samples or len(cells.time) == 1:
-        return
-    for sample in survey.samples.values() if roles.cluster else ():
-        identity = cross(*Declaration(cells, sample.rows).codes("strata", "cluster"))
-        if identity.max() + 1 < len(sample.design.stratum):
+    roles = survey.cells.roles
+    is_panel = any(each.is_panel for each in survey.samples.values())
+    for shared, what, key in (
+        (is_panel and not survey.given_correlation, "periods", roles.period),
+        (survey.arms_share_clusters, "arms", roles.arm),
+    ):
+        if shared and roles.replicate_weights:
+            yield f"The replicate weights give the covariances between the {what}."
+        elif shared:
             yield (
-                f"Clusters of {listing(roles.cluster)} recur across periods, so the rounds are "
-                "taken as a panel with correlated errors. If the numbers only restart each round, "
-                f"give cluster={[roles.period, *roles.cluster]!r}."
+                f"Clusters of {listing(roles.cluster)} recur across {what}, so their errors are "
+                "correlated, as in a panel. If the numbers only restart in each, give "
+                f"cluster={[key, *roles.cluster]!r}."
             )
-            return
-    if roles.replicate_weights and not survey.given_correlation:
-        yield "The periods count as independent samples. For a panel, give autocorrelation=."
 
 
 def subsampled(cells: Cells, sample: Sample) -> Mask:
@@ -70,19 +67,6 @@ def _without_domain(survey: Survey) -> Iterator[str]:
             f"The domain {listing(cells.roles.domain)} is missing in {int((~located).sum()):,} of "
             f"{len(located):,} rows. They stay in the design, but count in no domain or aggregate. "
             f"{way_out} to count them; removing them would make the errors wrong."
-        )
-
-
-def _shared_clusters(survey: Survey) -> Iterator[str]:
-    cells, roles = survey.cells, survey.cells.roles
-    if not (roles.cluster and survey.is_parallel_run):
-        return
-    codes = Declaration(cells, slice(None)).codes("strata", "cluster")
-    distinct = int(cross(cells.period[cells.frame.place], *codes).max()) + 1
-    if shared := sum(len(each.design.stratum) for each in survey.samples.values()) - distinct:
-        yield (
-            f"{shared} clusters of {listing(roles.cluster)} occur in both arms. The arms are taken "
-            "as independent, which is likely to overstate the variance of a discontinuity."
         )
 
 
@@ -124,58 +108,3 @@ def _fractions(survey: Survey, sample: Sample) -> Iterator[str]:
             "The first stage has no fpc, so it counts as drawn with replacement, and its clusters "
             "carry the variance of the later stages too. Those are not used."
         )
-
-
-def _replicate_scale(survey: Survey, sample: Sample) -> Iterator[str]:
-    """Under every method, Σ c(wᵣ/w − 1)² is about 1 for a unit."""
-    replicates, weight = sample.replicates, sample.design.weight
-    if replicates is None:
-        return
-    tried = np.flatnonzero(weight)[:: max(len(weight) // _ROWS_TRIED, 1)]
-    rows = tried if replicates.units is None else replicates.units[tried]
-    factors = np.array([column[rows] for column in replicates.columns]) / weight[tried]
-    spread = float(np.mean((replicates.scale @ (factors - 1) ** 2).clip(None, 100)))
-    given = survey.cells.roles.replicate_weights
-    if not 0.5 < (level := float(weight[tried] @ factors.mean(axis=0) / weight[tried].sum())) < 2:
-        yield (
-            f"The replicate weights are {level:.2g} times the main weight on average, so the "
-            "errors are wrong. If they are factors, multiply each by the weight."
-        )
-    elif not 0.4 < spread < 2.2:
-        yield (
-            f"The replicate weights do not vary as the method {given.method!r} with this scale "
-            f"expects: variances would be about {spread:.2g} times what they should be. Check the "
-            "method, rho= and scale= against the survey's documentation."
-        )
-
-
-def _undeclared_replicates(cells: Cells) -> Iterator[str]:
-    roles, frame = cells.roles, cells.frame.table.frame
-    if roles.replicate_weights or roles.cluster or frame.shape[1] <= _FEWEST_REPLICATES:
-        return
-    families: dict[str, list[Hashable]] = {}
-    for name in frame:
-        if name not in roles.taken and (parts := re.fullmatch(r"(.*?\D)\d+", str(name))):
-            families.setdefault(parts[1], []).append(name)
-    for stem, names in families.items():
-        if len(names) < _FEWEST_REPLICATES or not all(is_numeric(frame[n]) for n in names):
-            continue
-        tried = frame[names].iloc[:: max(len(frame) // _ROWS_TRIED, 1)]
-        sums = tried.sum().to_numpy(float)
-        alike = np.all(abs(ratio(sums, np.median(sums)) - 1) < 0.5)
-        by_name = bool(_WEIGHT_WORDS.search(stem))
-        if alike and (by_name or _follow_the_weight(cells, tried.mean(axis=1).to_numpy(float))):
-            yield (
-                f"The {len(names)} columns {names[0]!r} to {names[-1]!r} look like replicate "
-                "weights, but are not declared, so the errors ignore the design. Give "
-                f"replicate_weights=saeframe.ReplicateWeights(r'{re.escape(stem)}\\d+', method)."
-            )
-            return
-
-
-def _follow_the_weight(cells: Cells, means: Floats) -> bool:
-    if cells.roles.weight is None:
-        return False
-    weight = cells.frame.table.numbers(cells.roles.weight)
-    weight = weight[:: max(len(weight) // _ROWS_TRIED, 1)]
-    return bool(np.median(abs(means - weight)) < 0.15 * np.median(weight))

@@ -1,4 +1,4 @@
-"""Correlations between the sampling errors of a domain's periods."""
+"""Correlations between the sampling errors of a domain's periods, and the user's own."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -6,15 +6,10 @@ from typing import Any
 import attrs
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
-from saeframe import limits
 from saeframe.data.cells import Cells
 from saeframe.errors import SaeError, listing
-from saeframe.numerics import Floats, Ints, Mask, group_sums
-from saeframe.numerics.arrays import cross, first_rows, ratio
-from saeframe.survey.declaration import Declaration
-from saeframe.survey.sample import Estimator
+from saeframe.numerics import Floats, Ints, Mask
 
 _LEAST_EIGENVALUE = 1e-10
 
@@ -34,6 +29,14 @@ class SamplingCorrelation:
         padded = np.concatenate([[1], self.by_lag, [0]])
         return padded.take(abs(time[None, :, None] - time), mode="clip")
 
+    def variance(self, cells: Cells, used: Ints, spread: Floats) -> Floats:
+        """Of sums over some cells of one domain, given each term's signed standard deviation."""
+        matrices, period = self.matrices(cells.time), cells.period[used]
+        domain = cells.domain[used[:, 0]] % len(matrices)
+        blocks = matrices[domain[:, None, None], period[:, :, None], period[:, None, :]]
+        variance: Floats = np.einsum("gs,gst,gt->g", spread, blocks, spread)
+        return variance
+
 
 def from_autocorrelation(given: Any, cells: Cells) -> SamplingCorrelation:
     try:
@@ -46,7 +49,7 @@ def from_autocorrelation(given: Any, cells: Cells) -> SamplingCorrelation:
             f"and 1 exclusive, not {given!r}."
         )
     correlation = SamplingCorrelation(by_lag)
-    if _least_eigenvalues(correlation.matrices(cells.time))[0] < _LEAST_EIGENVALUE:
+    if least_eigenvalues(correlation.matrices(cells.time))[0] < _LEAST_EIGENVALUE:
         raise SaeError(
             f"autocorrelation={given!r} gives a sampling covariance that is not positive definite, "
             f"for {listing(cells.domain_labels)}. Later lags count as zero: list them as well."
@@ -79,55 +82,13 @@ def from_covariances(given: Any, cells: Cells, sampled: Mask) -> tuple[SamplingC
     spread = np.sqrt(np.where(variance > 0, variance, np.nan))
     correlation = covariance / spread[:, :, None] / spread[:, None, :]
     sound = abs(correlation - correlation.swapaxes(1, 2)).max(axis=(1, 2)) < 1e-6
-    sound[sound] = _least_eigenvalues(correlation[sound]) >= _LEAST_EIGENVALUE
+    sound[sound] = least_eigenvalues(correlation[sound]) >= _LEAST_EIGENVALUE
     if not sound.all():
         raise SaeError(
             f"The sampling covariance of {listing(labels[~sound])} is not symmetric and positive "
             "definite. Correct it, or give correlations pooled by lag with autocorrelation=."
         )
     return SamplingCorrelation(by_domain=correlation), variance[cells.domain, cells.period]
-
-
-def from_design(estimator: Estimator, cells: Cells) -> SamplingCorrelation | None:
-    """Pooled by lag over domains, as in Fay and Diallo (2012), if clusters recur across periods."""
-    sample, count = estimator.sample, len(cells)
-    if not cells.roles.cluster or len(cells.time) == 1:
-        return None
-    identity = cross(*Declaration(cells, sample.rows).codes("strata", "cluster"))
-    estimated = estimator.estimated()
-    linearised = estimated.smooth.influence(
-        estimated.weighted, sample.cells, estimated.estimate
-    ).own
-    pieces = sample.domains.standardised(linearised).tocoo()
-    cluster = identity[first_rows(sample.design.psu)][pieces.col]
-    track = cross(cells.domain[pieces.row], cluster)
-    if np.bincount(track).max() == 1:
-        return None
-    # Cells are put on one scale by their weights alone, and count by their degrees of freedom.
-    # Scaling by their own variances would shrink the correlations where clusters are few.
-    spread = np.sqrt(group_sums(estimated.weighted.weight**2, sample.cell, count))
-    if not getattr(estimated.smooth, "is_total", False):
-        spread = ratio(spread, estimated.weighted.size, 0)
-    scaled = ratio(pieces.data, spread[pieces.row], 0)
-    freedom = (np.bincount(pieces.row, minlength=count) - 1).clip(0)
-    root, variance = np.zeros((2, len(cells.domains), len(cells.time)))
-    root[cells.domain, cells.period] = np.sqrt(freedom * (estimated.variance >= 0))
-    variance[cells.domain, cells.period] = np.bincount(pieces.row, scaled**2, count)
-    domain, period = cells.domain[pieces.row], cells.period[pieces.row]
-    shape = (track.max() + 1, len(cells.time))
-    series = sparse.csr_array((scaled * root[domain, period], (track, period)), shape)
-    squares = (root * variance).T @ root
-    if cells.time.max() > limits.LAGS:
-        raise SaeError(
-            f"The panel's periods in {cells.roles.period!r} span {cells.time.max():,} lags, and "
-            f"the limit is {limits.LAGS:,}. Name the column of the edition, or round it."
-        )
-    lag = abs(cells.time[:, None] - cells.time).ravel()
-    products = group_sums((series.T @ series).toarray().ravel(), lag, 0)
-    by_lag = ratio(products, group_sums(np.sqrt(squares * squares.T).ravel(), lag, 0), 0)[1:]
-    # Correlations pooled lag by lag need not fit together; shrink them just until they do.
-    least = _least_eigenvalues(SamplingCorrelation(by_lag).matrices(cells.time))[0]
-    return SamplingCorrelation(by_lag * min(1, 0.99 / max(1 - least, 0.5)))
 
 
 def _own_block(matrix: Any, own: Ints, sampled: Ints, cells: Cells) -> Floats | None:
@@ -149,5 +110,5 @@ def _own_block(matrix: Any, own: Ints, sampled: Ints, cells: Cells) -> Floats | 
     return None
 
 
-def _least_eigenvalues(matrices: Floats) -> Floats:
+def least_eigenvalues(matrices: Floats) -> Floats:
     return np.linalg.eigvalsh(matrices)[:, 0]

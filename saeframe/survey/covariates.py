@@ -7,9 +7,8 @@ import attrs
 import numpy as np
 
 from saeframe.data.table import Values
-from saeframe.numerics import Floats, ratio
+from saeframe.numerics import Floats
 from saeframe.survey.measures import Arm, Measure
-from saeframe.survey.pooling import pooled_mean
 from saeframe.survey.survey import Survey
 
 
@@ -56,34 +55,7 @@ class Covariates:
         spread = np.sqrt(variances).T
         matrices = np.tile(np.eye(len(names)), (len(spread), 1, 1))
         if len(regular) > 1:
-            own = correlations(self.survey, regular, pooled=False)
+            own = self.survey.correlations(regular, pooled=False)
             matrices[:, : len(regular), : len(regular)] = own
         covariance: Floats = matrices * spread[:, :, None] * spread[:, None, :]
         return covariance
-
-
-def correlations(survey: Survey, measures: Sequence[Measure], *, pooled: bool) -> Floats:
-    """Cells × measures × measures, between the sampling errors of one arm's measures.
-
-    Ready-made estimates count as independent. `pooled` gives all cells of a period the same, since
-    a cell's own matrix is noisy, and singular where it has few clusters.
-    """
-    estimators = [survey[measure].estimator for measure in measures]
-    matrices = np.tile(np.eye(len(measures)), (len(survey.cells), 1, 1))
-    errors = [estimator.estimated().errors for estimator in estimators if estimator]
-    if not errors:
-        return matrices
-    if pooled:  # each cell's covariances on the scale of units, by their degrees of freedom
-        sizes = [survey[measure].pooling.sizes for measure in measures]
-        scale = np.sqrt([np.nan_to_num(each.to_unit_variance) for each in sizes])
-        freedom = np.min([each.freedom for each in sizes], axis=0)
-    for row, column in zip(*np.triu_indices(len(measures)), strict=True):
-        covariance = errors[row].covariance(errors[column])
-        if pooled:
-            covariance = pooled_mean(
-                covariance * scale[row] * scale[column], freedom, survey.cells.period
-            )
-        matrices[:, row, column] = matrices[:, column, row] = np.nan_to_num(covariance)
-    spread = np.sqrt(np.einsum("cii->ci", matrices).clip(0))
-    scaled = ratio(matrices, spread[:, :, None] * spread[:, None, :], 0)
-    return np.where(np.eye(len(measures), dtype=bool), 1, scaled)

@@ -12,7 +12,7 @@ from saeframe.errors import SaeError, listing
 from saeframe.numerics import Floats, Ints, Mask, group_sums, ratio
 from saeframe.numerics.arrays import cross, first_rows
 from saeframe.survey.design import Design
-from saeframe.survey.variance import ReplicateColumns
+from saeframe.survey.replicate_design import ReplicateColumns
 
 
 @attrs.frozen(eq=False)
@@ -21,6 +21,7 @@ class Declaration:
 
     cells: Cells
     rows: Ints | slice
+    all_replicates: ReplicateColumns | None = None
 
     @property
     def cell(self) -> Ints:
@@ -31,30 +32,74 @@ class Declaration:
 
     def design(self, size: Floats | None) -> Design:
         """`size` has each cell's population."""
-        roles = self.cells.roles
+        roles, clusters = self.cells.roles, self._clusters()
         stratum = cross(self.cells.period[self.cell], *self.codes("strata"))
+        certain = None
+        if self.all_replicates and not roles.cluster:
+            certain = self.all_replicates.clusters[1][self.rows]
+            stratum = cross(stratum, 1 * certain)
         stages: list[Design] = []
         by_fpc: Floats | None = np.ones(len(stratum))
-        for cluster, fpc in ((roles.cluster, roles.fpc), *(roles.stages or ())):
-            psu = cross(stratum, *map(self._codes, cluster)) if cluster else np.arange(len(stratum))
-            above = stratum[first_rows(psu)]
+        spans = np.cumsum(
+            [0, *(len(self.cells.frame.place) if c is None else c.max() + 1 for c in clusters)]
+        )
+        fpcs = (roles.fpc, *(fpc for _, fpc in roles.stages or ()))
+        for cluster, fpc, start in zip(clusters, fpcs, spans[:-1], strict=True):
+            if cluster is None:
+                psu, identity = (
+                    np.arange(len(stratum)),
+                    np.arange(len(self.cells.frame.place))[self.rows],
+                )
+                above = stratum
+            else:
+                psu = cross(stratum, cluster[self.rows])
+                first = first_rows(psu)
+                above, identity = stratum[first], cluster[self.rows][first]
             sampled = np.bincount(above)
             fraction = np.zeros(len(sampled))
             if fpc is not None:
                 fraction = sampled / self._stratum_sizes(fpc, stratum, sampled, len(stages))
+            elif certain is not None:
+                fraction[stratum[certain]] = 1
             by_fpc = None if fpc is None or by_fpc is None else by_fpc / fraction[stratum]
             reach = (stages[-1].reach * stages[-1].fraction)[stages[-1].stratum] if stages else 1.0
-            stages.append(Design(np.empty(0), psu, above, fraction, roles.lonely, reach=reach))
+            stages.append(
+                Design(
+                    np.empty(0),
+                    psu,
+                    above,
+                    fraction,
+                    roles.lonely,
+                    reach=reach,
+                    identity=start + identity,
+                    identities=int(spans[-1]),
+                )
+            )
             stratum = psu
         weight, later = self._weights(by_fpc, size), None
         for stage in reversed(stages):
             later = design = attrs.evolve(stage, weight=weight, later=later)
         if roles.fpc is None and design.alone.any():
             doubtful = np.bincount(design.stratum[design.psu], ~self.certain_units(design))
-            design = attrs.evolve(design, fraction=1.0 * (design.alone & (doubtful == 0)))
+            whole = design.alone & (doubtful == 0)
+            design = attrs.evolve(design, fraction=np.where(whole, 1, design.fraction))
         if roles.lonely == "raise" and roles.replicate_weights is None:
             self._refuse_lone_units(design)
         return design
+
+    def _clusters(self) -> list[Ints | None]:
+        """For each stage, the cluster of every row of the frame; None if the rows are its units.
+
+        Arms and periods play no part, so that a cluster has one code in all of them.
+        """
+        roles, table = self.cells.roles, self.cells.frame.table
+        if self.all_replicates and not roles.cluster:
+            return [self.all_replicates.clusters[0]]
+        keys, found = [table.codes(name)[0] for name in roles.columns("strata")], []
+        for cluster in (roles.cluster, *(cluster for cluster, _ in roles.stages or ())):
+            keys += [table.codes(name)[0] for name in cluster]
+            found.append(cross(*keys) if cluster else None)
+        return found
 
     def certain_units(self, design: Design) -> Mask:
         """The units that stand for themselves alone, as far as weights and fpc agree on that."""
@@ -70,12 +115,9 @@ class Declaration:
         return ones
 
     def replicates(self) -> ReplicateColumns | None:
-        given: ReplicateWeights | None = self.cells.roles.replicate_weights
-        if given is None:
-            return None
-        columns = tuple(map(self.cells.frame.table.uncopied_numbers, given.columns))
-        units = None if isinstance(self.rows, slice) else self.rows
-        return ReplicateColumns(columns, units, np.array(given.scale), given.centre == "estimate")
+        if self.all_replicates is None or isinstance(self.rows, slice):
+            return self.all_replicates
+        return attrs.evolve(self.all_replicates, units=self.rows)
 
     def named_strata(self, units: Mask, stage: int = 0) -> str:
         roles = self.cells.roles
@@ -132,3 +174,14 @@ class Declaration:
                     f"{self.named_strata(alone[each.stratum[each.psu]], stage)}. Merge strata, or "
                     "choose lonely='certainty', 'adjust' or 'average'."
                 )
+
+
+def replicate_columns(cells: Cells) -> ReplicateColumns | None:
+    """Those of all rows, if the survey has replicate weights."""
+    given: ReplicateWeights | None = cells.roles.replicate_weights
+    if given is None:
+        return None
+    table = cells.frame.table
+    columns = tuple(map(table.uncopied_numbers, given.columns))
+    main = table.numbers(cells.roles.weight, negative=False)
+    return ReplicateColumns(columns, main, None, np.array(given.scale), given.centre == "estimate")

@@ -9,6 +9,31 @@ from scipy import sparse
 
 from saeframe.numerics import Floats, Ints, Mask, Weights, group_sums
 from saeframe.numerics.arrays import cross, first_rows, ratio
+from saeframe.survey.scores import Scores
+
+
+@attrs.frozen(eq=False)
+class VarianceMoments:
+    """How each group's estimated variance behaves, if its clusters' errors are independent.
+
+    That variance is a quadratic form M of standard normal errors.
+    """
+
+    true: Floats
+    expected: Floats
+    """tr M."""
+    squares: Floats
+    """tr M², half its variance."""
+
+    @property
+    def freedom(self) -> Floats:
+        """Satterthwaite's degrees of freedom, as Bell and McCaffrey (2002) use them."""
+        return np.fmax(ratio(self.expected**2, self.squares), 1)
+
+    @property
+    def correction(self) -> Floats:
+        """The factor that makes it unbiased: k/(k − 1) for k equal clusters in a large stratum."""
+        return ratio(self.true, self.expected * (self.expected > 1e-9 * self.true), 1)
 
 
 @attrs.frozen(eq=False)
@@ -23,6 +48,10 @@ class Design:
     fraction: Floats
     """Each stratum's sampling fraction; zero without a finite population correction."""
     lonely: str
+    identity: Ints
+    """A code for each first-stage unit that it has in every arm and period."""
+    identities: int
+    """How many such codes the whole survey has, over all stages."""
     later: "Design | None" = None
     """The next stage, whose strata are this one's units."""
     reach: Floats | float = 1.0
@@ -103,6 +132,11 @@ class Domains:
     block_group: Ints
     later: "Domains | None"
 
+    @property
+    def stages(self) -> Iterator["Domains"]:
+        yield self
+        yield from self.later.stages if self.later else ()
+
     def covariance(self, first: Floats, second: Floats | None = None) -> Floats:
         """For each group, the covariance of the sums of two weighted unit values."""
         left, left_mean = self._deviations(first)
@@ -112,33 +146,62 @@ class Domains:
         own = group_sums(self._multiplier * products, self.block_group, self.count) * self._stretch
         return own + self.later.covariance(first, second) if self.later else own
 
-    def combination_variance(self, values: Floats, weights: Weights) -> Floats:
-        """The variance of linear combinations of the groups' sums."""
-        totals, variance = (weights @ self.totals(values)).tocoo(), np.zeros(weights.shape[0])
-        if totals.nnz:
-            pieces = attrs.evolve(self.design, psu=totals.col.astype(np.int64), later=None)
-            combined = pieces.domains(totals.row.astype(np.int64), weights.shape[0])
-            variance += combined.covariance(totals.data)
-        return variance + (self.later.combination_variance(values, weights) if self.later else 0)
+    def scores(self, values: Floats) -> Scores:
+        """Of the groups' sums of weighted unit values."""
+        design, (deviations, mean) = self.design, self._deviations(values)
+        root, stretch = np.sqrt(design.multiplier), np.sqrt(np.nan_to_num(self._stretch))
+        totals = (deviations + mean[self.block]) * root[self.block_stratum[self.block]]
+        strata, width = len(root), design.identities
+        scores = Scores(
+            self.by_identity(totals),
+            sparse.csr_array((-mean, (self.block_group, self.block_stratum)), (self.count, strata)),
+            sparse.csr_array(
+                (root[design.stratum], (design.stratum, design.identity)), (strata, width)
+            ),
+        ).scaled(stretch)
+        return scores + self.later.scores(values) if self.later else scores
 
-    def expected_variance(self, share: Floats, spread: Floats) -> Floats:
-        """The expectation of each group's linearised variance of its mean.
+    def by_identity(self, by_piece: Floats) -> Weights:
+        """Groups × the clusters of all arms and periods."""
+        design = self.design
+        at = self.piece_group, design.identity[self.piece_psu]
+        return sparse.csr_array((by_piece, at), (self.count, design.identities))
 
-        Each piece has a `share` of its group's weight, and adds to the mean an independent error
-        with the variance `spread`. The terms in `share` allow for the mean being estimated.
+    def moments(self, share: Floats, spread: Floats, *, of_mean: bool) -> VarianceMoments:
+        """Those of this stage's variance of each group's mean, or of its total.
+
+        Each piece has a `share` A of its group's weight, and adds an independent error with the
+        variance `spread` d. Residuals about the mean have the covariance D − Ad′ − dA′ + AA′Σd, and
+        the variance formula is a matrix K, so the moments are traces of powers of their product.
         """
-        whole = group_sums(spread, self.piece_group, self.count)
-
-        def squares(share: Floats, spread: Floats, group: Ints) -> Floats:
-            return spread * (1 - 2 * share) + share**2 * whole[group]
-
-        of_pieces = np.bincount(self.block, squares(share, spread, self.piece_group))
-        sums = (group_sums(values, self.block, 0) for values in (share, spread))
-        of_blocks = squares(next(sums), next(sums), self.block_group)
-        if self.design.lonely == "adjust":
-            of_blocks[self.design.alone[self.block_stratum]] = 0
-        products = of_pieces - of_blocks / self.design.sampled[self.block_stratum]
-        return group_sums(self._multiplier * products, self.block_group, self.count) * self._stretch
+        design, block = self.design, self.block
+        centring = np.where(design.alone & (design.lonely == "adjust"), 0, 1 / design.sampled)
+        centring, multiplier = centring[self.block_stratum], self._multiplier
+        by_block, squared = np.bincount(block, spread), np.bincount(block, spread * spread)
+        squared = (1 - 2 * centring) * squared + (centring * by_block) ** 2
+        left = (1 - design.fraction) * design.reach
+        true, expected, squares, whole = (
+            group_sums(each, self.block_group, self.count)
+            for each in (
+                left[self.block_stratum] * by_block,
+                multiplier * (1 - centring) * by_block,
+                multiplier**2 * squared,
+                by_block,
+            )
+        )
+        if of_mean:
+            scale = multiplier[block]
+            ka = scale * (share - (centring * np.bincount(block, share))[block])
+            kd = scale * (spread - (centring * by_block)[block])
+            dka = spread * ka
+            aka, akd, dkd, akdka, akdkd = (
+                group_sums(each, self.piece_group, self.count)
+                for each in (share * ka, dka, spread * kd, dka * ka, dka * kd)
+            )
+            expected += whole * aka - 2 * akd
+            squares += 2 * (whole * akdka - 2 * akdkd) + (whole * aka - akd) ** 2
+            squares += 2 * aka * (dkd - whole * akd) + akd**2
+        return VarianceMoments(true, expected * self._stretch, squares * self._stretch**2)
 
     @property
     def piece_fraction(self) -> Floats:
@@ -152,10 +215,6 @@ class Domains:
     def totals(self, values: Floats) -> Weights:
         """The sums of unit values: groups × first-stage units."""
         return self._by_piece(group_sums(values, self.piece, 0))
-
-    def standardised(self, values: Floats) -> Weights:
-        """Groups × first-stage units, such that a row's squares add up to about its variance."""
-        return self._by_piece(np.sqrt(self._multiplier)[self.block] * self._deviations(values)[0])
 
     def variance_terms(self, values: Floats) -> tuple[Weights, Floats]:
         """A matrix and a vector that give a resample's variances as `matrix @ factors + vector`.

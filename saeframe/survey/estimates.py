@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from saeframe.numerics import Floats, Mask
-from saeframe.survey.pooling import Pooling
+from saeframe.survey.estimands import Linear
+from saeframe.survey.pooling import DesignPooling, GivenPooling, Pooling
 from saeframe.survey.sample import Estimator
 
 Smoother = Callable[[pd.DataFrame], Any]
@@ -24,6 +25,8 @@ class DirectEstimates:
     smoothing: str | None = None
     smoother: Smoother | None = None
     """The user's function, if that did the smoothing."""
+    borrowed: Mask | bool = False
+    """Where a pooled variance stands in for one that the cell's own sample could not give."""
     n: Floats
     enumerated: Mask
     denominator: Floats | None = None
@@ -43,17 +46,58 @@ class DirectEstimates:
         return self.smoothing not in (None, "none")
 
     @property
+    def has_own_variance(self) -> Mask:
+        own: Mask = self.sampled & ~np.asarray(self.borrowed) & (not self.smoothed)
+        return own
+
+    @property
     def adds_up_weights(self) -> bool:
         return self.estimator is not None and self.estimator.adds_up_weights
 
-    def minus(self, other: "DirectEstimates") -> "DirectEstimates":
-        """The difference from an independent sample's estimates."""
+    @property
+    def unbiased(self) -> Floats:
+        """The estimates as a model gets them: less any bias of a small sample."""
+        return self.estimate - self.pooling.bias
+
+    def derived(
+        self, estimate: Floats, variance: Floats, estimand: Linear | None
+    ) -> "DirectEstimates":
+        """Those of another quantity of the same units. Without its `estimand`, as if ready-made."""
+        found = attrs.evolve(
+            self,
+            estimate=estimate,
+            raw_variance=variance,
+            variance=variance,
+            smoothing=None,
+            two_values=None,
+        )
+        if estimand is None or self.estimator is None:
+            return attrs.evolve(
+                found, estimator=None, pooling=GivenPooling(self.n, None, False, False)
+            )
+        assert isinstance(self.pooling, DesignPooling)
+        estimator = Estimator(self.estimator.sample, estimand)
+        pooling = DesignPooling(
+            estimator, self.pooling.size, estimate, variance, self.enumerated, None
+        )
+        denominator = estimand.size(estimator.weighted)
+        return attrs.evolve(found, estimator=estimator, pooling=pooling, denominator=denominator)
+
+    def minus(
+        self, other: "DirectEstimates", raw: Floats, correlation: Floats
+    ) -> "DirectEstimates":
+        """The difference from the other arm's, given the errors' raw and present correlations."""
         return attrs.evolve(
             other,
             estimate=self.estimate - other.estimate,
-            raw_variance=self.raw_variance + other.raw_variance,
-            variance=self.variance + other.variance,
+            raw_variance=_of_difference(self.raw_variance, other.raw_variance, raw),
+            variance=_of_difference(self.variance, other.variance, correlation),
             n=self.n + other.n,
             enumerated=self.enumerated & other.enumerated,
             two_values=None,
         )
+
+
+def _of_difference(first: Floats, second: Floats, correlation: Floats) -> Floats:
+    variance: Floats = first + second - 2 * correlation * np.sqrt(first * second)
+    return np.where(variance < 1e-12 * (first + second), 0, variance)

@@ -1,45 +1,152 @@
-"""Intervals for the direct estimates of a two-valued outcome (Korn and Graubard 1998)."""
+"""Confidence intervals for direct estimates, and for differences of two."""
 
+from typing import Protocol
+
+import attrs
 import numpy as np
 from scipy import special
 
-from saeframe.numerics import Floats, Weights, ratio
+from saeframe.numerics import Floats, Mask, Weights, ratio
+from saeframe.survey.estimands import Gini, Groups, Linear, Quantile
 from saeframe.survey.estimates import DirectEstimates
 
 
-def share_limits(
-    own: DirectEstimates,
-    weights: Weights,
-    estimate: Floats,
-    variance: Floats,
-    normal: Floats,
-    level: float,
-) -> Floats:
-    """For combinations of the cells' estimates, Clopper and Pearson's on the effective size.
+class Intervals(Protocol):
+    @property
+    def freedom(self) -> Floats: ...
 
-    That size follows from `variance` where it is above zero, and otherwise from the design.
-    Totals whose sum of weights is random are no multiple of a share, and keep `normal` limits.
+    def limits(self, level: float) -> Floats:
+        """2 × estimates."""
+
+
+@attrs.frozen(eq=False)
+class Student:
+    estimate: Floats
+    variance: Floats
+    freedom: Floats
+
+    def limits(self, level: float) -> Floats:
+        reach = _student(self.freedom, level) * np.sqrt(self.variance.clip(0))
+        limits: Floats = self.estimate + np.outer([-1, 1], reach)
+        return limits
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class Figures:
+    """One measure's direct estimates for the cells or for wider areas, with their precision."""
+
+    own: DirectEstimates
+    weights: Weights
+    """Areas × cells: what makes the estimates from the cells', if they add up."""
+    groups: Groups | None
+    """The wider areas' units."""
+    estimate: Floats
+    variance: Floats
+    freedom: Floats
+    correction: Floats
+    """The factor that makes the variance unbiased."""
+    is_own: bool | Mask = True
+    """Where the variance comes from the area's own units, and was not smoothed."""
+
+    def limits(self, level: float, freedom: Floats | None = None) -> Floats:
+        """2 × areas. `freedom` replaces the degrees of freedom."""
+        freedom = self.freedom if freedom is None else freedom
+        t = _student(freedom, level)
+        sides = np.outer([-1, 1], t * np.sqrt(self.correction))
+        symmetric: Floats = self.estimate + sides * np.sqrt(self.variance)
+        estimand = self.own.estimator and self.own.estimator.estimand
+        if self.own.two_values:
+            return self._korn_graubard(level, t, symmetric)
+        if isinstance(estimand, Quantile):
+            return np.where(self.is_own, self._woodruff(estimand, sides, symmetric), symmetric)
+        if isinstance(estimand, Gini):
+            return self._of_gini(estimand, sides)
+        return symmetric
+
+    def _korn_graubard(self, level: float, t: Floats, symmetric: Floats) -> Floats:
+        """Clopper and Pearson's limits on the effective size (Korn and Graubard 1998).
+
+        That size follows from the area's own variance if it is above zero, and otherwise from the
+        design. Totals whose sum of weights is random are no multiple of a share.
+        """
+        own, weights, estimator = self.own, self.weights, self.own.estimator
+        assert own.two_values is not None
+        (low, high), members = own.two_values, weights.sign()
+        is_total = (
+            estimator and isinstance(estimator.estimand, Linear) and estimator.estimand.is_total
+        )
+        scale = own.denominator if is_total and own.denominator is not None else np.ones(len(own.n))
+        whole, n = weights @ scale, members @ own.n
+        share = ((ratio(self.estimate, whole) - low) / (high - low)).clip(0, 1)
+        shrink = np.minimum(_student(np.maximum(n - 1, 1), level) / t, 1)
+        variance = np.where(self.is_own, self.variance, np.nan)
+        size = ratio(share * (1 - share) * (whole * (high - low) * shrink) ** 2, variance)
+        effective = own.pooling.sizes.effective
+        inverse = weights.power(2) @ np.where(own.n > 0, ratio(scale**2, effective, 0), 0)
+        by_design = ratio(whole**2, inverse, np.inf)
+        size = np.minimum(size, np.maximum(n, by_design))  # a variance that is small by chance
+        size = np.where(size > 0, size, by_design).clip(None, 1e12)
+        limits = whole * (low + (high - low) * _clopper_pearson(share, size, level))
+        if estimator and estimator.adds_up_weights:
+            random = (members @ estimator.size_variance > 0) & ((share > 0) | (low != 0))
+            ends = 0 if low >= 0 else -np.inf, 0 if high <= 0 else np.inf
+            limits = np.where(random, symmetric.clip(*ends), limits)
+        return np.where(members @ (own.sampled & ~own.enumerated) == 0, self.estimate, limits)
+
+    def _woodruff(self, quantile: Quantile, sides: Floats, symmetric: Floats) -> Floats:
+        """The interval of the share below the quantile, read back through the distribution.
+
+        Where it passes the sample's range, that end is the further of the two intervals'.
+        """
+        assert self.own.estimator is not None
+        sample, weighted = self.own.estimator.sample, self.own.estimator.weighted
+        groups = self.groups or sample.cells
+        share = sample.estimate(quantile.below(weighted, groups, self.estimate), groups)
+        ends = quantile.probability + sides * np.sqrt(np.nan_to_num(share.variance))
+        limits = quantile.at(weighted, groups, ends.clip(0, 1))
+        further = np.array(
+            [np.minimum(limits[0], symmetric[0]), np.maximum(limits[1], symmetric[1])]
+        )
+        limits = np.where((ends < 0) | (ends > 1) | ~(share.variance > 0), further, limits)
+        return np.where(self.variance > 0, limits, symmetric)
+
+    def _of_gini(self, gini: Gini, sides: Floats) -> Floats:
+        return self.estimate + sides * np.sqrt(self.variance)
+
+
+def p_values(estimate: Floats, intervals: Intervals) -> Floats:
+    """Of two-sided t tests against zero, which agree with the 95% intervals however skewed."""
+    lower, upper = intervals.limits(0.95)
+    reach = np.where(estimate > 0, estimate - lower, upper - estimate)
+    t = _student(intervals.freedom, 0.95) * ratio(abs(estimate), reach)
+    p: Floats = 2 * special.stdtr(np.nan_to_num(intervals.freedom, nan=1e15, posinf=1e15), -t)
+    return p
+
+
+def _student(freedom: Floats, level: float) -> Floats:
+    """The multiplier of a standard error; the normal one where the freedom is infinite or unknown."""
+    t = np.full(len(freedom), special.ndtri(0.5 + level / 2))
+    finite = np.isfinite(freedom)
+    t[finite] = special.stdtrit(freedom[finite], 0.5 + level / 2)
+    return t
+
+
+def difference_freedom(variances: Floats, freedoms: Floats, *, paired: bool) -> Floats:
+    """Satterthwaite's, for 2 × areas of each. Samples that share clusters have no more than one."""
+    freedom = ratio(variances.sum(axis=0) ** 2, (variances**2 / freedoms).sum(axis=0), np.inf)
+    return np.minimum(freedom, freedoms.max(axis=0)) if paired else freedom
+
+
+def difference_limits(estimates: Floats, limits: Floats, correlation: Floats) -> Floats:
+    """Of the first estimate minus the second, from 2 × 2 × areas of their own limits.
+
+    This is the method of variance estimates recovery (Zou and Donner 2008), which for two shares
+    is Newcombe's (1998). From symmetric limits it makes the usual symmetric ones.
     """
-    assert own.two_values is not None
-    (low, high), members, sizes = own.two_values, weights.sign(), own.pooling.sizes
-    is_total = own.estimator is not None and getattr(own.estimator.estimand, "is_total", False)
-    scale = own.denominator if is_total and own.denominator is not None else np.ones(len(own.n))
-    whole = weights @ scale
-    share = ((ratio(estimate, whole) - low) / (high - low)).clip(0, 1)
-    inverse = weights.power(2) @ np.where(own.n > 0, ratio(scale**2, sizes.effective, 0), 0)
-    by_design = ratio(whole**2, inverse, np.inf)
-    freedom = np.maximum([members @ own.n - 1, members @ sizes.clusters - 1], 1)
-    units, clusters = special.stdtrit(freedom, 0.5 + level / 2)
-    size = ratio(share * (1 - share) * (whole * (high - low) * units / clusters) ** 2, variance)
-    if not (own.estimator and own.estimator.sample.is_calibrated):
-        size = np.minimum(size, np.maximum(members @ own.n, by_design))  # a lucky small variance
-    size = np.where(size > 0, size, by_design).clip(None, 1e12)
-    limits = whole * (low + (high - low) * _clopper_pearson(share, size, level))
-    if own.estimator and own.adds_up_weights:
-        random = (members @ own.estimator.size_variance > 0) & ((share > 0) | (low != 0))
-        ends = 0 if low >= 0 else -np.inf, 0 if high <= 0 else np.inf
-        limits = np.where(random, normal.clip(*ends), limits)
-    return np.where(members @ (own.sampled & ~own.enumerated) == 0, estimate, limits)
+    first, second = abs(limits - estimates[:, None])
+    reach = first**2 + second[::-1] ** 2 - 2 * correlation * first * second[::-1]
+    found: Floats = estimates[0] - estimates[1] + np.sqrt(reach.clip(0)) * [[-1], [1]]
+    return found
 
 
 def _clopper_pearson(share: Floats, size: Floats, level: float) -> Floats:

@@ -11,6 +11,7 @@ from saeframe.errors import listing
 from saeframe.numerics import group_sums, ratio
 from saeframe.numerics.arrays import membership
 from saeframe.survey import aggregates
+from saeframe.survey.biases import biases
 from saeframe.survey.checks import subsampled
 from saeframe.survey.estimands import Linear
 from saeframe.survey.greg import Calibrated, Calibration
@@ -52,7 +53,7 @@ def measure_warnings(survey: Survey) -> Iterator[str]:
         estimator = survey[measure].estimator
         assert estimator is not None
         remarks[measure] = [each for check in checks for each in check(survey, measure, estimator)]
-        remarks[measure] += aggregates.biases(survey, measure)
+        remarks[measure] += biases(survey, measure)
     yield from survey.rows.merged(remarks)
 
 
@@ -124,7 +125,7 @@ def _weights_and_sizes(survey: Survey, measure: Measure, estimator: Estimator) -
     far = own.sampled & (gap > _FAR * size) & ((gap**2 > 36 * variance) | (own.n == size))
     periods = membership(cells.period, len(cells.time))
     known = periods @ (size * aggregates.represented(survey, measure))
-    chance = 3 * np.sqrt(sizes.errors.combination_variance(periods))
+    chance = 3 * np.sqrt(sizes.errors.scores().combined(periods).variance)
     far |= (
         own.sampled
         & (abs(periods @ found - known) > np.maximum(_FAR * known, chance))[cells.period]

@@ -5,20 +5,23 @@ from typing import Any
 
 import attrs
 import numpy as np
+from scipy import special
 
 from saeframe.data.cells import Cells, refuse_excess
 from saeframe.data.outcomes import categories_of
 from saeframe.data.roles import probability_of
 from saeframe.errors import SaeError
 from saeframe.numerics import Floats, Ints, Mask, group_sums
-from saeframe.survey.declaration import Declaration
+from saeframe.survey.declaration import Declaration, replicate_columns
 from saeframe.survey.estimands import Estimand, Gini, Linear, Quantile
 from saeframe.survey.estimates import DirectEstimates
 from saeframe.survey.greg import Auxiliaries, Calibration
 from saeframe.survey.measures import Arm, Measure
 from saeframe.survey.pooling import DesignPooling
 from saeframe.survey.sample import Estimated, Estimator, Sample
-from saeframe.survey.weighting import AsGiven, FromSizes, Weighted, Weighting
+from saeframe.survey.weighting import AlreadyPoststratified, AsGiven, FromSizes, Weighted, Weighting
+
+_CHANCE, _FAR_CLOSER = 1e-4, 0.1
 
 
 @attrs.frozen(eq=False)
@@ -79,9 +82,9 @@ def declared_samples(
     roles, auxiliaries = cells.roles, None
     if roles.calibrate is not None:
         auxiliaries = _auxiliaries(cells, wanted)
-    samples = {}
+    samples, replicates = {}, replicate_columns(cells)
     for arm, own in rows.items():
-        declaration = Declaration(cells, own)
+        declaration = Declaration(cells, own, replicates)
         weighting: Weighting = AsGiven()
         if auxiliaries:
             in_arm = attrs.evolve(auxiliaries, covariates=auxiliaries.covariates[own])
@@ -89,8 +92,24 @@ def declared_samples(
         elif size is not None and not roles.columns("weight", "fpc"):
             weighting = FromSizes(size)
         design, cell = declaration.design(size), declaration.cell
-        samples[arm] = Sample(own, cell, cells.period, design, weighting, declaration.replicates())
+        sample = Sample(own, cell, cells.period, design, weighting, declaration.replicates())
+        if "total" in roles.statistic and size is not None and not sample.is_calibrated:
+            sample = _poststratified_if_so(sample, cells.frame.located[own], size)
+        samples[arm] = sample
     return samples
+
+
+def _poststratified_if_so(sample: Sample, located: Mask, size: Floats) -> Sample:
+    """Weights that meet the known sizes far better than chance allows were made to."""
+    found = sample.estimate(Linear(located, located, is_total=True))
+    random = found.variance > 0
+    if not random.any():
+        return sample
+    squares = (found.estimate - size)[random] ** 2 / found.variance[random]
+    chance = special.chdtr(len(squares), squares.sum())
+    if chance > _CHANCE or squares.mean() > _FAR_CLOSER:
+        return sample
+    return attrs.evolve(sample, weighting=AlreadyPoststratified(found.weighted.size, located))
 
 
 def sample_estimates(
@@ -126,7 +145,7 @@ def sample_estimates(
             enumerated=enumerated,
             denominator=estimand.size(weighted) if isinstance(estimand, Linear) else weighted.size,
             two_values=two_values,
-            pooling=DesignPooling(estimator, size, own.variance, enumerated),
+            pooling=DesignPooling(estimator, size, own.estimate, own.variance, enumerated, two_values),
             estimator=estimator,
         )  # fmt: skip
 

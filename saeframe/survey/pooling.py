@@ -1,7 +1,7 @@
-"""How each estimate's variance follows from its design, if all domains share one unit variance.
+"""What each direct estimate's sample is worth: the one account that every later step reads.
 
 A domain's mean has the variance ψ = (1 − f)(σ²ₑΣa² + σ²_cΣA²), where a is a unit's share of the
-domain's weight and A a cluster's. With S² = σ²ₑ + σ²_c, that is S² over an effective sample size.
+domain's weight and A a cluster's. That is a unit variance S² over an effective sample size.
 """
 
 import functools
@@ -11,30 +11,34 @@ import attrs
 import numpy as np
 
 from saeframe.errors import SaeError
-from saeframe.numerics import Floats, Ints, Mask, group_sums, ratio
-from saeframe.survey.estimands import Linear
-from saeframe.survey.sample import Estimated, Estimator
+from saeframe.numerics import Floats, Mask, group_sums, ratio
+from saeframe.numerics.trend import pooled_mean, pooled_ratio, size_trend
+from saeframe.survey.estimands import Gini, Linear, Quantile
+from saeframe.survey.sample import Estimated, Estimator, WeightShares
 from saeframe.survey.variance import LinearisedErrors
 
 _NEGLIGIBLE = 1e-12
 _NORMAL_KURTOSIS = 3.0
 
 
-@attrs.frozen(eq=False)
+@attrs.frozen(eq=False, kw_only=True)
 class SampleSizes:
-    """What each cell's sample is worth."""
+    """An entry for each cell."""
 
     effective: Floats
-    """S²/ψ, for the mean."""
+    """S²/ψ, for the mean. For a share, S² is p(1 − p), so this counts the whole design effect."""
     nominal: Floats
     """The same without the finite population correction."""
-    clusters: Floats
     freedom: Floats
-    """Of the cell's own variance."""
+    """The degrees of freedom of the cell's own variance; 0 if it has none."""
+    correction: Floats
+    """The factor that makes that variance unbiased."""
     to_unit_variance: Floats
-    """The factor that turns the cell's own variance into an unbiased estimate of S²."""
+    """The factor that turns it into an unbiased estimate of S²."""
+    trend: Floats
+    """How S² differs between small and large domains; all 1 unless it clearly does."""
     kurtosis: Floats
-    """Heavy tails make that variance noisier."""
+    """Heavy tails make the cell's own variance noisier."""
 
     @property
     def steady_freedom(self) -> Floats:
@@ -52,6 +56,10 @@ class Pooling(Protocol):
     def from_means(self) -> tuple[Floats, Floats]:
         """The factor and the term that turn the variance of a mean into that of the statistic."""
 
+    @property
+    def bias(self) -> Floats:
+        """Each estimate's bias of order 1/n, which a model would keep and an aggregate add up."""
+
 
 @attrs.frozen(eq=False)
 class GivenPooling:
@@ -65,7 +73,7 @@ class GivenPooling:
 
     @functools.cached_property
     def sizes(self) -> SampleSizes:
-        n, freedom = self.n, (self.n - 1).clip(0)
+        n, freedom, ones = self.n, (self.n - 1).clip(0), np.ones(len(self.n))
         effective = n
         if self.size is not None:
             effective = ratio(
@@ -74,7 +82,15 @@ class GivenPooling:
         to_unit = effective * ratio(n, freedom) if self.binomial else effective
         if self.is_total and self.size is not None:
             to_unit = to_unit / self.size**2
-        return SampleSizes(effective, n, n, freedom, to_unit, np.full(len(n), _NORMAL_KURTOSIS))
+        return SampleSizes(
+            effective=effective,
+            nominal=n,
+            freedom=freedom,
+            correction=ones,
+            to_unit_variance=to_unit,
+            trend=ones,
+            kurtosis=_NORMAL_KURTOSIS * ones,
+        )
 
     @property
     def from_means(self) -> tuple[Floats, Floats]:
@@ -84,6 +100,10 @@ class GivenPooling:
             raise SaeError("Totals are smoothed on the scale of means, so give direct() size=.")
         return self.size**2, np.zeros(len(self.n))
 
+    @functools.cached_property
+    def bias(self) -> Floats:
+        return np.zeros(len(self.n))
+
 
 @attrs.frozen(eq=False)
 class DesignPooling:
@@ -91,49 +111,47 @@ class DesignPooling:
 
     estimator: Estimator
     size: Floats | None
+    estimate: Floats
     variance: Floats
     enumerated: Mask
+    two_values: tuple[float, float] | None
 
     @functools.cached_property
     def sizes(self) -> SampleSizes:
         sample, means = self.estimator.sample, self._means()
-        n, weighted = means.weighted.n, means.weighted
-        errors = means.errors
+        n, weighted, errors = means.weighted.n, means.weighted, means.errors
         if not isinstance(errors, LinearisedErrors):
             errors = sample.linearised(means.smooth, weighted, sample.cells, means.estimate)
-        shares = _Shares.of(self.estimator, means)
-        by_units, by_clusters = shares.expected_variances()
+        stages = sample.weight_shares(means.smooth)
+        shares = stages[0]
+        by_units = sum(sample.stage_moments(each, each.squares).expected for each in stages)
+        by_clusters = sample.stage_moments(shares, shares.whole**2).expected
         known = ~np.isnan(means.variance) & ~self.enumerated & (by_units > _NEGLIGIBLE / (n + 1))
-        effect: Floats | float = 1.0
-        if sample.replicates:  # they know the design, of which the weights show only a part
-            simple = errors.covariance(errors)
-            known &= (means.variance > 0) | (simple <= (_NEGLIGIBLE * means.estimate) ** 2)
-            seen, assumed = (
-                self._pooled(ratio(v, by_units), known * (n - 1)) for v in (means.variance, simple)
-            )
-            effect = 1.0 if sample.is_clustered else np.where(seen > 0, ratio(seen, assumed, 1), 1)
-        freedom = known * shares.freedom()
+        freedom = known * sample.moments(means.smooth).freedom
 
-        within = self._pooled(*shares.within_clusters(errors.influence.own))
+        within = self._pooled(*_within_clusters(shares, errors.influence.own))
         between = self._pooled(ratio(means.variance - within * by_units, by_clusters), freedom)
         between = np.where(np.isnan(within), 0, np.nan_to_num(between).clip(0))
         correlation = ratio(between, between + np.nan_to_num(within), 0)
 
         def mixed(units: Floats, clusters: Floats) -> Floats:
-            return effect * ((1 - correlation) * units + correlation * clusters)
+            return (1 - correlation) * units + correlation * clusters
 
         # Residuals have lost a degree of freedom for each slope of the domain's own.
         expected = mixed(by_units, by_clusters) * ratio(n - 1 - weighted.slopes, n - 1, 1)
-        ones, squares = np.ones(len(n)), shares.sums(shares.squares)
-        if sample.replicates:
-            freedom = freedom / np.maximum(effect, 1)
+        ones, unit = np.ones(len(n)), np.where(known, ratio(means.variance, expected), np.nan)
+        nominal = ratio(ones, mixed(shares.sums(shares.squares), shares.sums(shares.whole**2)), 0)
+        effective = np.where(n > 0, ratio(ones, mixed(*self._corrected(shares, n)), np.inf), 0)
+        effect = self._design_effect(unit, means.estimate, nominal, freedom)
+        by_design = ratio(mixed(*self._corrected(shares, None)), expected, 1)
         return SampleSizes(
-            np.where(n > 0, ratio(ones, mixed(*self._corrected(shares, n)), np.inf), 0),
-            ratio(ones, mixed(squares, shares.sums(shares.whole**2)), 0),
-            shares.sums(shares.squares > 0),
-            freedom,
-            np.where(known, ratio(ratio(means.variance, expected), self.variance, 0), np.nan),
-            self._kurtosis(shares, errors.influence.own, freedom),
+            effective=effective / effect,
+            nominal=nominal / effect,
+            freedom=freedom,
+            correction=np.where(known & ~self.estimator.has_random_size, by_design, 1),
+            to_unit_variance=np.where(known, ratio(unit / effect, self.variance, 0), np.nan),
+            trend=size_trend(unit / effect, ones, nominal, freedom, sample.period),
+            kurtosis=self._kurtosis(shares, errors.influence.own, freedom),
         )
 
     @functools.cached_property
@@ -147,46 +165,80 @@ class DesignPooling:
         # Σwy also varies with the number of units that fell in the domain. A domain that got more
         # than its share has a larger estimate, and must not get a larger variance with it.
         varies = self.estimator.size_variance
-        luck = np.where(varies > 0, 1 if self.size is None else ratio(self.size, weights), 1)
-        return luck * weights**2, luck * self._squared_means() * varies
+        to_size = np.where(varies > 0, 1 if self.size is None else ratio(self.size, weights), 1)
+        return to_size * weights**2, to_size * self._squared_means() * varies
+
+    @functools.cached_property
+    def bias(self) -> Floats:
+        estimator, estimand = self.estimator, self.estimator.estimand
+        bias: Floats = np.zeros(len(self.estimate))
+        if isinstance(estimand, Quantile):
+            bias = self.estimate - estimand.interpolated(estimator.weighted, estimator.sample.cells)
+        elif isinstance(estimand, Gini):  # it counts each unit's distance from itself
+            bias = -ratio(self.estimate, (self.sizes.nominal - 1).clip(1))
+        elif isinstance(estimand, Linear) and estimand.denominator is not None:
+            bias = bias if self.two_values else self._ratio_bias(estimand.denominator)
+        return np.where(self.enumerated, 0, np.nan_to_num(bias))
+
+    def _ratio_bias(self, denominator: Floats) -> Floats:
+        """−Cov(R, X)/X (Hartley and Ross 1954), pooled as a multiple of R over the sample size."""
+        estimator, sizes = self.estimator, self.sizes
+        sample = estimator.sample
+        below = sample.estimate(Linear(denominator, estimator.estimand.observed))
+        covariance = estimator.estimated().errors.covariance(below.errors)
+        own = -ratio(covariance * sizes.correction, below.estimate) * sizes.nominal
+        level = abs(self.estimate)
+        multiple = pooled_ratio(own, level, sizes.freedom, sample.period)
+        relative = ratio(multiple, sizes.nominal, 0)
+        return level * relative / (1 + abs(relative))
 
     def _means(self) -> Estimated:
-        estimand = self.estimator.estimand
+        """The estimates whose variances are pooled."""
+        sample, estimand = self.estimator.sample, self.estimator.estimand
+        if isinstance(estimand, Quantile):
+            return sample.estimate(estimand.steady(self.estimator.weighted, sample.cells))
         if isinstance(estimand, Linear) and estimand.is_total:
             estimand = attrs.evolve(estimand, is_total=False)
-        return self.estimator.sample.estimate(estimand)
+        return sample.estimate(estimand)
 
     def _pooled(self, values: Floats, weight: Floats | Mask) -> Floats:
         return pooled_mean(values, weight, self.estimator.sample.period)
 
-    def _corrected(self, shares: "_Shares", n: Floats) -> tuple[Floats, Floats]:
-        """Σa² and ΣA², each with its finite population correction."""
+    def _design_effect(self, unit: Floats, mean: Floats, size: Floats, freedom: Floats) -> Floats:
+        """For a share, what weights and clusters do not explain: strata and calibration."""
+        if self.two_values is None:
+            return np.ones(len(unit))
+        (low, high), period = self.two_values, self.estimator.sample.period
+        binomial = ratio(((mean - low) * (high - mean)).clip(0) * size, (size - 1).clip(0))
+        trend = size_trend(unit, binomial, size, freedom, period)
+        effect = trend * pooled_ratio(unit, trend * binomial, freedom, period)
+        return np.where(effect > _NEGLIGIBLE, effect, 1)
+
+    def _corrected(self, shares: WeightShares, n: Floats | None) -> tuple[Floats, Floats]:
+        """Σa² and ΣA² with the finite population correction: the design's or, with `n`, the sizes'."""
         sample, size = self.estimator.sample, self.size
         fraction = sample.domains.piece_fraction
-        squares, clusters = (
-            shares.sums(shares.squares),
-            shares.sums((1 - fraction) * shares.whole**2),
-        )
         units = shares.sums((1 - fraction) * shares.squares)
+        clusters = shares.sums((1 - fraction) * shares.whole**2)
         if sample.is_clustered and fraction.any():  # units may have been drawn within the clusters
-            chance = np.minimum(
-                fraction[sample.domains.piece], ratio(shares.unit**0, sample.design.weight, 0)
-            )
-            units = group_sums((1 - chance) * shares.unit**2, sample.cell, len(n))
-        if size is None:
+            inverse = ratio(np.ones(len(sample.cell)), sample.design.weight, 0)
+            chance = np.minimum(fraction[sample.domains.piece], inverse)
+            units = group_sums((1 - chance) * shares.unit**2, sample.cell, len(units))
+        if size is None or n is None:
             return units, clusters
         # However large the fraction, unequal weights keep the estimate from the sample's own mean.
+        squares = shares.sums(shares.squares)
         given_n = np.maximum((1 - n / size) * squares, squares - 1 / np.maximum(n, 1))
         random = n == size
         if random.any():
-            random &= self.estimator.adds_up_weights and self.estimator.size_variance > 0
+            random &= self.estimator.has_random_size
         if not fraction.any():
             clusters = np.where(random, clusters, (1 - n / size) * clusters)
         return np.where(random, units, given_n), clusters
 
-    def _kurtosis(self, shares: "_Shares", linearised: Floats, freedom: Floats) -> Floats:
+    def _kurtosis(self, shares: WeightShares, linearised: Floats, freedom: Floats) -> Floats:
         """Of the clusters' means: that of all domains together, or the domain's own if higher."""
-        squares = group_sums(linearised, self.estimator.sample.domains.piece, 0) ** 2
+        squares = group_sums(linearised, shares.domains.piece, 0) ** 2
         spread = shares.whole**2
         second = ratio(shares.sums(squares), shares.sums(spread))
         fourth = ratio(shares.sums(squares * squares), shares.sums(spread * spread))
@@ -205,64 +257,14 @@ class DesignPooling:
         return squares
 
 
-@attrs.frozen(eq=False)
-class _Shares:
-    """Of a cell's weight. A piece is a cluster's part of a cell."""
-
-    estimator: Estimator
-    unit: Floats
-    whole: Floats
-    """A, for each piece."""
-    squares: Floats
-    """Σa², for each piece."""
-
-    @classmethod
-    def of(cls, estimator: Estimator, means: Estimated) -> "_Shares":
-        sample, weight = estimator.sample, means.weighted.weight
-        if isinstance(means.smooth, Linear) and means.smooth.denominator is not None:
-            weight = weight * means.smooth.denominator
-        total = group_sums(weight, sample.cell, len(sample.period))
-        unit, piece = weight * ratio(total**0, total, 0)[sample.cell], sample.domains.piece
-        return cls(estimator, unit, group_sums(unit, piece, 0), group_sums(unit * unit, piece, 0))
-
-    def sums(self, by_piece: Floats | Mask) -> Floats:
-        domains = self.estimator.sample.domains
-        return group_sums(by_piece, domains.piece_group, domains.count)
-
-    def expected_variances(self) -> tuple[Floats, Floats]:
-        """The linearised variance's expectation, for each unit of σ²ₑ and of σ²_c."""
-        domains = self.estimator.sample.domains
-        by_units = domains.expected_variance(self.whole, self.squares)
-        by_clusters = domains.expected_variance(self.whole, self.whole**2)
-        later = domains.later
-        while later:
-            sums = [group_sums(values, later.piece, 0) for values in (self.unit, self.unit**2)]
-            by_units, later = by_units + later.expected_variance(*sums), later.later
-        return by_units, by_clusters
-
-    def freedom(self) -> Floats:
-        """By Satterthwaite's count of the clusters, since a few heavy ones can carry a variance."""
-        terms = (1 - self.estimator.sample.domains.piece_fraction) * self.whole**2
-        return np.maximum(ratio(self.sums(terms) ** 2, self.sums(terms * terms), 0) - 1, 1)
-
-    def within_clusters(self, linearised: Floats) -> tuple[Floats, Floats]:
-        """Each cell's σ²ₑ from its units' deviations from their cluster's mean, and its freedom."""
-        sample, count = self.estimator.sample, len(self.estimator.sample.period)
-        if len(self.whole) == len(self.unit):
-            return np.full(count, np.nan), np.zeros(count)
-        piece = sample.domains.piece
-        centre = ratio(group_sums(linearised, piece, 0), self.whole, 0)
-        observed = group_sums((linearised - self.unit * centre[piece]) ** 2, sample.cell, count)
-        cubes = group_sums(self.unit * self.unit * self.unit, piece, 0)
-        expected = (
-            self.squares - 2 * ratio(cubes, self.whole, 0) + ratio(self.squares, self.whole, 0) ** 2
-        )
-        freedom = group_sums(self.unit != 0, sample.cell, count) - self.sums(self.squares > 0)
-        return ratio(observed, self.sums(expected)), freedom
-
-
-def pooled_mean(values: Floats, weight: Floats | Mask, pool: Ints) -> Floats:
-    """Each pool's weighted mean of the values that are known, repeated for its members."""
-    weight = np.where(np.isfinite(values), weight, 0.0)
-    sums = group_sums(weight * np.where(weight > 0, values, 0), pool, 0)
-    return ratio(sums, group_sums(weight, pool, 0))[pool]
+def _within_clusters(shares: WeightShares, linearised: Floats) -> tuple[Floats, Floats]:
+    """Each cell's σ²ₑ from its units' deviations from their cluster's mean, and its freedom."""
+    piece, unit, count = shares.domains.piece, shares.unit, shares.domains.count
+    if len(shares.whole) == len(unit):
+        return np.full(count, np.nan), np.zeros(count)
+    centre = ratio(group_sums(linearised, piece, 0), shares.whole, 0)
+    observed = group_sums((linearised - unit * centre[piece]) ** 2, piece, 0)
+    cubes, squares = group_sums(unit * unit * unit, piece, 0), shares.squares
+    expected = squares - 2 * ratio(cubes, shares.whole, 0) + ratio(squares, shares.whole, 0) ** 2
+    freedom = shares.sums(group_sums(unit != 0, piece, 0) - (squares > 0))
+    return ratio(shares.sums(observed), shares.sums(expected)), freedom

@@ -11,6 +11,7 @@ from saeframe.numerics import Floats, Ints, ratio
 from saeframe.survey.estimates import DirectEstimates
 from saeframe.survey.measures import Measure
 from saeframe.survey.pooling import GivenPooling
+from saeframe.survey.rounding import without_rounding_noise
 
 
 def given_estimates(
@@ -46,7 +47,7 @@ def given_estimates(
     elif variance is None:
         _require_shares(cells, measure, estimate)
         variance = np.where(enumerated, 0, ratio(estimate * (1 - estimate), n))
-    variance = np.where(np.isnan(estimate), np.nan, variance)
+    variance = without_rounding_noise(np.where(np.isnan(estimate), np.nan, variance), estimate)
     variance[enumerated & np.isnan(variance)] = 0
     return DirectEstimates(
         estimate=estimate,

@@ -12,7 +12,10 @@ from saeframe.copies import copier
 from saeframe.data.cells import Cells
 from saeframe.errors import SaeError, attempt, unknown
 from saeframe.numerics import Floats, Ints, Weights, chunks, ratio
-from saeframe.survey.bootstrap import ClassDraws, StageDraws
+from saeframe.numerics.arrays import cross, first_rows
+from saeframe.survey.bootstrap import ClassDraws, StageDraws, own_share
+from saeframe.survey.declaration import Declaration
+from saeframe.survey.design import Design
 from saeframe.survey.estimands import Estimand, Linear
 from saeframe.survey.estimates import DirectEstimates
 from saeframe.survey.greg import Calibration
@@ -73,10 +76,7 @@ class Reweighting:
         """
         own = self if whole or scheme != "rescaled" else self._by_class
         for part in own._chunks(len(rngs)):
-            factors = [
-                {arm: own._draw(arm, rng, scheme, whole) for arm in self.survey.samples}
-                for rng in rngs[part]
-            ]
+            factors = [own._draw(rng, scheme, whole) for rng in rngs[part]]
             yield from own._under(factors, rngs[part], 1)
 
     def replicates(
@@ -94,15 +94,26 @@ class Reweighting:
         units = sum(len(sample.cell) for arm, sample in samples if arm not in self.classes)
         return chunks(count, units + len(self.survey.cells) * len(self._measures))
 
-    def _draw(self, arm: Arm, rng: np.random.Generator, scheme: str, whole: bool) -> Floats:
+    def _draw(self, rng: np.random.Generator, scheme: str, whole: bool) -> dict[Arm, Floats]:
+        """Arms and periods that share clusters or replicates share their factors."""
+        samples = self.survey.samples
+        if replicates := samples[Arm.MODELLED].replicates:  # each deviation gets a random sign
+            signed = rng.choice([-1, 1], len(replicates)) * np.sqrt(replicates.scale)
+            return dict.fromkeys(samples, np.append(signed, 1 - signed.sum()))
+        whole = whole and not samples[Arm.MODELLED].design.later
+        shared = self._shared.factors(rng, scheme, whole=whole) if self._shared else None
+        return {arm: self._draw_arm(arm, rng, scheme, whole, shared) for arm in samples}
+
+    def _draw_arm(
+        self, arm: Arm, rng: np.random.Generator, scheme: str, whole: bool, shared: Floats | None
+    ) -> Floats:
         if arm in self.classes:
             return self.classes[arm].factors(rng)
-        replicates = self.survey.samples[arm].replicates
-        if replicates:  # each replicate's deviation, with a random sign
-            signed = rng.choice([-1, 1], len(replicates.scale)) * np.sqrt(replicates.scale)
-            return np.append(signed, 1 - signed.sum())
         first, *later = self._stages[arm]
-        factors = first.factors(rng, scheme, whole=whole and not later)
+        if shared is None:
+            factors = first.factors(rng, scheme, whole=whole)
+        else:
+            factors = own_share(shared, first.design, whole=whole)
         if not later:
             return factors
         square: Floats = 2 - first.design.fraction[first.design.stratum]
@@ -140,11 +151,36 @@ class Reweighting:
         classes = {}
         for arm, sample in self.survey.samples.items():
             own = [each for measure, each in self._measures.items() if measure.arm is arm]
-            if sample.replicates or sample.design.later or not all(each.is_linear for each in own):
+            staged = sample.replicates or sample.design.later or self._shared
+            if staged or not all(each.is_linear for each in own):
                 continue
             if found := self._stages[arm][0].by_class([each.matrix for each in own]):
                 classes[arm] = found
         return attrs.evolve(self, classes=classes) if classes else self
+
+    @functools.cached_property
+    def _shared(self) -> StageDraws | None:
+        """The first stage of all arms and periods together, if they share clusters."""
+        survey, samples = self.survey, list(self.survey.samples.values())
+        if samples[0].replicates or not (
+            survey.arms_share_clusters or any(s.is_panel for s in samples)
+        ):
+            return None
+        rows = len(survey.cells.frame.place)
+        cluster, fraction, weight = np.empty(rows, int), np.empty(rows), np.empty(rows)
+        for sample in samples:
+            design = sample.design
+            cluster[sample.rows], weight[sample.rows] = design.identity[design.psu], design.weight
+            fraction[sample.rows] = design.fraction[design.stratum[design.psu]]
+        stratum = cross(
+            np.zeros(rows, int), *Declaration(survey.cells, slice(None)).codes("strata")
+        )
+        first, count = first_rows(cluster), int(cluster.max()) + 1
+        fraction = np.bincount(stratum, fraction) / np.bincount(stratum)
+        design = Design(
+            weight, cluster, stratum[first], fraction, design.lonely, np.arange(count), count
+        )
+        return StageDraws(design, (cluster,))
 
     @functools.cached_property
     def _measures(self) -> dict[Measure, "_Reweighted"]:
@@ -200,7 +236,7 @@ class _Reweighted:
     ) -> list[DirectEstimates | SaeError]:
         """The estimates under each set of factors, smoothed as the survey's own were."""
         own = self.own
-        estimate, raw = self._estimated(factors)
+        estimate, raw, size = self._estimated(factors)
         if len(blind := self._blind):
             noise = spread * np.sqrt(own.variance[blind])
             drawn = [rng.normal(own.estimate[blind], noise) for rng in rngs]
@@ -220,12 +256,17 @@ class _Reweighted:
         return [
             variance
             if isinstance(variance, SaeError)
-            else own_with(estimate=estimate[k], raw_variance=raw[k], variance=variance.ravel())
+            else own_with(
+                estimate=estimate[k],
+                raw_variance=raw[k],
+                variance=variance.ravel(),
+                denominator=size[k],
+            )
             for k, variance in enumerate(variances)
         ]
 
-    def _estimated(self, factors: Sequence[Floats]) -> tuple[Floats, Floats]:
-        """The estimates and their variances, with a row for each set of factors."""
+    def _estimated(self, factors: Sequence[Floats]) -> tuple[Floats, Floats, Floats]:
+        """The estimates, their variances and their denominators, with a row for each set of factors."""
         own, sample, (estimand, _, constant) = self.own, self.estimator.sample, self._moments
         if self.classes:
             sums = (self.matrix @ np.transpose(factors)).T
@@ -239,13 +280,15 @@ class _Reweighted:
                 total[row] = np.where(
                     weighted.n > 0, estimand.value(weighted, sample.cells), np.nan
                 )
-            return total, variance
+                if isinstance(estimand, Linear):
+                    size[row] = estimand.size(weighted)
+            return total, variance, size
         if self.is_total and not sample.is_calibrated:
-            return total, variance
+            return total, variance, size
         assert own.denominator is not None
         if squares:
             variance *= ratio(own.denominator, size) ** 2
-        return ratio(total, size) * (own.denominator if self.is_total else 1), variance
+        return ratio(total, size) * (own.denominator if self.is_total else 1), variance, size
 
     @functools.cached_property
     def _blind(self) -> Ints:

@@ -1,20 +1,38 @@
 """One arm's microdata under their design, and the direct estimator of any statistic."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 
 import attrs
 import numpy as np
 
 from saeframe.numerics import Floats, Ints, Mask, group_sums, ratio
 from saeframe.numerics.arrays import first_rows
-from saeframe.survey.design import Design, Domains
+from saeframe.survey.design import Design, Domains, VarianceMoments
 from saeframe.survey.estimands import Estimand, Groups, Linear, Quantile
-from saeframe.survey.variance import LinearisedErrors, ReplicateColumns, SamplingErrors
+from saeframe.survey.replicate_design import ReplicateColumns
+from saeframe.survey.rounding import without_rounding_noise
+from saeframe.survey.variance import LinearisedErrors, ReplicateErrors, SamplingErrors
 from saeframe.survey.weighting import AsGiven, Weighted, Weighting
 
-# A standard error this small beside its estimate is the rounding error of identical values.
-_ROUNDING = 1e-12
+# Degrees of freedom come from the weights alone, as if a cluster's units correlated by this much.
+_WORKING_CORRELATION = 0.2
+
+
+@attrs.frozen(eq=False)
+class WeightShares:
+    """Shares of each group's weight. A piece is a cluster's part of a group."""
+
+    domains: Domains
+    unit: Floats
+    """a, for each unit."""
+    whole: Floats
+    """A, for each piece."""
+    squares: Floats
+    """Σa², for each piece."""
+
+    def sums(self, by_piece: Floats | Mask) -> Floats:
+        return group_sums(by_piece, self.domains.piece_group, self.domains.count)
 
 
 @attrs.frozen(eq=False)
@@ -42,6 +60,7 @@ class Sample:
     replicates: ReplicateColumns | None
     _replicate_sums: dict[Linear, Floats] = attrs.field(factory=dict, init=False)
     _shared: dict[int, tuple[Mask | None, Weighted, Floats]] = attrs.field(factory=dict, init=False)
+    _moments: dict[Hashable, tuple[object, VarianceMoments]] = attrs.field(factory=dict, init=False)
 
     @functools.cached_property
     def cells(self) -> Groups:
@@ -59,6 +78,19 @@ class Sample:
     @functools.cached_property
     def is_clustered(self) -> bool:
         return len(self.design.stratum) < len(self.cell)
+
+    @functools.cached_property
+    def is_panel(self) -> bool:
+        """Whether its periods share clusters or replicates."""
+        if not self.period.any():
+            return False
+        return bool(self.replicates) or np.bincount(self.design.identity).max() > 1
+
+    def shares_clusters(self, other: "Sample") -> bool:
+        """Whether the two arms' errors are correlated by design."""
+        ours = np.zeros(self.design.identities, bool)
+        ours[self.design.identity] = True
+        return bool(self.replicates or ours[other.design.identity].any())
 
     def weighted(self, observed: Mask | None, weight: Floats | None = None) -> Weighted:
         """The final weights: of the design's, or of some others."""
@@ -97,11 +129,11 @@ class Sample:
         weighted = self.weighted(estimand.observed, weight)
         estimate = estimand.value(weighted, groups)
         if isinstance(estimand, Quantile):
-            se = np.sqrt(self.estimate(estimand.below(groups, estimate), groups).variance)
-            estimand = estimand.woodruff(weighted, groups, estimate, se)
+            below = estimand.below(weighted, groups, estimate)
+            se = np.sqrt(self.estimate(below, groups).variance)
+            estimand = estimand.woodruff(weighted, groups, estimate, below, se)
         errors = self._errors(estimand, weighted, groups, estimate)
-        variance = errors.covariance(errors)
-        variance[variance <= (_ROUNDING * estimate) ** 2] = 0
+        variance = without_rounding_noise(errors.covariance(errors), estimate)
         shared = self._shared.get(id(estimand.observed))
         known = shared and shared[1] is weighted and groups is self.cells
         clusters = shared[2] if shared and known else self._clusters(weighted, groups)
@@ -118,6 +150,54 @@ class Sample:
         period = self.period[first_rows(groups.of_cell, groups.count)]
         return LinearisedErrors(self._domains(groups), influence, groups.of_unit, period)
 
+    def weight_shares(
+        self, estimand: Estimand | Quantile, groups: Groups | None = None
+    ) -> list[WeightShares]:
+        """For each stage. A ratio counts the units that have a denominator."""
+        groups, weight = groups or self.cells, self.weighted(estimand.observed).weight
+        if isinstance(estimand, Linear) and estimand.denominator is not None:
+            weight = weight * (estimand.denominator != 0)
+        total = group_sums(weight, groups.of_unit, groups.count)
+        unit = weight * ratio(np.ones(groups.count), total, 0)[groups.of_unit]
+        return [
+            WeightShares(each, unit, *(group_sums(v, each.piece, 0) for v in (unit, unit * unit)))
+            for each in self._domains(groups).stages
+        ]
+
+    def stage_moments(
+        self, shares: WeightShares, spread: Floats, *, of_mean: bool = True
+    ) -> VarianceMoments:
+        """Of the variance at one stage, if each piece adds an error with the variance `spread`."""
+        if self.replicates:
+            return self.replicates.moments(shares.domains, shares.whole, spread, of_mean=of_mean)
+        return shares.domains.moments(shares.whole, spread, of_mean=of_mean)
+
+    def moments(
+        self, estimand: Estimand | Quantile, groups: Groups | None = None
+    ) -> VarianceMoments:
+        """Of each group's variance, for its degrees of freedom. Outcomes play no part in them."""
+        below, is_total = None, False
+        if isinstance(estimand, Linear):
+            below, is_total = estimand.denominator, estimand.is_total
+        key = id(estimand.observed), id(below), is_total
+        if groups is None and key in self._moments:
+            return self._moments[key][1]
+        weighted, rho = self.weighted(estimand.observed), _WORKING_CORRELATION
+        of_mean = weighted.fixes_sizes or not is_total
+        stages = [
+            self.stage_moments(
+                each, rho * each.whole**2 + (1 - rho) * each.squares, of_mean=of_mean
+            )
+            for each in self.weight_shares(estimand, groups)
+        ]
+        true, expected, squares = np.sum([attrs.astuple(each) for each in stages], axis=0)
+        n, slopes = map((groups or self.cells).sums, (weighted.n, weighted.slopes))
+        left = ratio(n - 1 - slopes, n - 1, 1)
+        found = VarianceMoments(true, expected * left, squares * left)
+        if groups is None:  # the arrays are kept, so that their ids stay theirs
+            self._moments[key] = (estimand.observed, below), found
+        return found
+
     def replicate_sums(self, estimand: Linear) -> Floats:
         assert self.replicates is not None
         if estimand in self._replicate_sums:
@@ -132,12 +212,19 @@ class Sample:
             return self.linearised(estimand, weighted, groups, estimate)
         if isinstance(estimand, Linear) and not self.is_calibrated:
             totals, sizes = map(groups.sums, self.replicate_sums(estimand))
-            return replicates.errors(
-                estimate, totals if estimand.is_total else ratio(totals, sizes)
-            )
-        weights = map(replicates.weights, range(len(replicates.scale)))
-        found = [estimand.value(self.weighted(estimand.observed, each), groups) for each in weights]
-        return replicates.errors(estimate, np.transpose(found))
+            found = totals if estimand.is_total else ratio(totals, sizes)
+        else:
+            weights = map(replicates.weights, range(len(replicates)))
+            found = np.transpose([self._value(estimand, each, groups) for each in weights])
+        return ReplicateErrors(replicates.deviations(estimate, found))
+
+    def _value(self, estimand: Estimand, weight: Floats, groups: Groups) -> Floats:
+        """Under other weights. A known size says nothing of a group that they leave empty."""
+        weighted = self.weighted(estimand.observed, weight)
+        value = estimand.value(weighted, groups)
+        return (
+            np.where(groups.sums(weighted.n) > 0, value, np.nan) if weighted.fixes_sizes else value
+        )
 
     def _domains(self, groups: Groups) -> Domains:
         own = groups is self.cells
@@ -172,6 +259,10 @@ class Estimator:
         return self.sample.weighted(self.estimand.observed)
 
     @property
+    def moments(self) -> VarianceMoments:
+        return self.sample.moments(self.estimand)
+
+    @property
     def adds_up_weights(self) -> bool:
         """Whether the estimate is Σwy, which varies with the weights that a domain gets."""
         is_total = isinstance(self.estimand, Linear) and self.estimand.is_total
@@ -182,5 +273,9 @@ class Estimator:
         """The variance of each cell's sum of weights: zero if the design fixed that sum."""
         ones = np.broadcast_to(True, len(self.sample.cell))
         sizes = self.sample.estimate(Linear(ones, self.estimand.observed, is_total=True))
-        variance = sizes.errors.covariance(sizes.errors)
-        return np.where(variance > (_ROUNDING * sizes.weighted.size) ** 2, variance, 0)
+        return without_rounding_noise(sizes.errors.covariance(sizes.errors), sizes.weighted.size)
+
+    @property
+    def has_random_size(self) -> Mask:
+        """The cells whose estimate is a total that varies with their sum of weights."""
+        return self.size_variance > 0 if self.adds_up_weights else np.zeros(1, bool)

@@ -11,8 +11,8 @@ from scipy import special
 from saeframe.data.cells import Cells
 from saeframe.errors import SaeError
 from saeframe.numerics import Floats, Ints, Mask, ratio
+from saeframe.numerics.trend import pooled_mean, pooled_ratio
 from saeframe.survey.estimates import DirectEstimates, Smoother
-from saeframe.survey.pooling import pooled_mean
 
 METHODS: Final = ("pooled", "blended", "gvf", "none")
 _CUSTOM = "custom"
@@ -27,7 +27,7 @@ def smoothed(own: DirectEstimates, method: str | Smoother, cells: Cells) -> Dire
     own = attrs.evolve(own, smoother=method if callable(method) else None)
     method = _CUSTOM if callable(method) else method
     variance = smoothed_variances(own, method, cells, own.raw_variance[None], own.estimate[None])
-    return attrs.evolve(own, variance=variance[0], smoothing=method)
+    return attrs.evolve(own, variance=variance[0], smoothing=method, borrowed=False)
 
 
 def smoothed_variances(
@@ -50,10 +50,10 @@ def smoothed_variances(
     group = cells.period[open_] + len(cells.time) * resample
     unit, freedom = raw[resample, open_] * sizes.to_unit_variance[open_], sizes.freedom[open_]
     if method == "gvf":
-        clustered = freedom if cells.roles.cluster else None
+        clustered = freedom if own.estimator and own.estimator.sample.is_clustered else None
         steady = _generalised(unit / sizes.effective[open_], sizes.nominal[open_], group, clustered)
     else:
-        pooled = pooled_mean(unit, freedom, group)
+        pooled = sizes.trend[open_] * pooled_ratio(unit, sizes.trend[open_], freedom, group)
         if method == "blended":
             pooled += np.nan_to_num(freedom / (freedom + _POOLED_FREEDOM) * (unit - pooled))
         steady = pooled / sizes.effective[open_]
@@ -66,6 +66,14 @@ def smoothed_variances(
     result = np.where(sampled, 0.0, np.nan)
     result[resample, open_] = steady
     return result
+
+
+def smoothed_freedom(own: DirectEstimates) -> Floats:
+    """The degrees of freedom of each cell's smoothed variance: those of its whole period."""
+    assert own.estimator is not None
+    freedom, period = own.pooling.sizes.freedom, own.estimator.sample.period
+    pooled = np.bincount(period, freedom)[period].clip(1)
+    return np.minimum(pooled, freedom + _POOLED_FREEDOM) if own.smoothing == "blended" else pooled
 
 
 def misfits(own: DirectEstimates, cells: Cells) -> Iterator[str]:

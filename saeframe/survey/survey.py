@@ -1,6 +1,7 @@
 """A survey whose columns are checked and aligned: its cells, measures and direct estimates."""
 
-from collections.abc import Callable, Iterable, Mapping
+import functools
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import attrs
@@ -9,7 +10,7 @@ import numpy as np
 from saeframe.data.cells import Cells
 from saeframe.errors import SaeError, attempt
 from saeframe.numerics import Floats
-from saeframe.survey import correlation
+from saeframe.survey import correlation, covariance
 from saeframe.survey.estimates import DirectEstimates, Smoother
 from saeframe.survey.measures import Arm, Measure, Rows
 from saeframe.survey.sample import Sample
@@ -30,6 +31,7 @@ class Survey:
     rebuild: Callable[[], "Survey"]
     """Makes the same survey with a cell for every domain in every period."""
     _correlations: dict[Measure, correlation.SamplingCorrelation | None] = attrs.field(factory=dict)
+    _between: dict[tuple[tuple[Measure, ...], bool], Floats] = attrs.field(factory=dict)
 
     @property
     def cells(self) -> Cells:
@@ -45,11 +47,13 @@ class Survey:
         return tuple(each.in_arm(arm) for arm in arms for each in own)
 
     def __getitem__(self, measure: Measure) -> DirectEstimates:
-        """For a model's indicator, these are the estimates of its outcome."""
-        if measure.indicator is not None:
+        """For a model's indicator that has none, these are the estimates of its outcome."""
+        if measure.indicator is not None and measure not in self.estimates:
             measure = attrs.evolve(measure, indicator=None)
         if measure.arm is Arm.DIFFERENCE:
-            return self[measure.in_arm(Arm.REGULAR)].minus(self[measure.in_arm(Arm.MODELLED)])
+            arms = measure.in_arm(Arm.REGULAR), measure.in_arm(Arm.MODELLED)
+            raw = self.correlations(arms, pooled=False)[:, 0, 1]
+            return self[arms[0]].minus(self[arms[1]], raw, self.correlation_between(*arms))
         return self.estimates[measure]
 
     def column(self, rows: Rows, field: str) -> Any:
@@ -74,12 +78,39 @@ class Survey:
         measure = (
             measure.source.in_arm(Arm.REGULAR) if measure.arm is Arm.REGULAR else measure.source
         )
-        estimator = self[measure].estimator
-        if self.given_correlation or estimator is None:
+        if self.given_correlation:
             return self.given_correlation
         if measure not in self._correlations:
-            self._correlations[measure] = correlation.from_design(estimator, self.cells)
+            self._correlations[measure] = covariance.between_periods(self[measure], self.cells)
         return self._correlations[measure]
+
+    @functools.cached_property
+    def arms_share_clusters(self) -> bool:
+        samples = list(self.samples.values())
+        return len(samples) == 2 and samples[0].shares_clusters(samples[1])
+
+    def correlations(self, measures: Sequence[Measure], *, pooled: bool) -> Floats:
+        """Cells × measures × measures, between the sampling errors of measures of either arm."""
+        key, arms = (tuple(measures), pooled), {measure.arm for measure in measures}
+        if len(arms) == len(measures) and not self.arms_share_clusters:
+            return np.broadcast_to(np.eye(len(arms)), (len(self.cells), len(arms), len(arms)))
+        if key not in self._between:
+            estimates = [self[measure] for measure in measures]
+            self._between[key] = covariance.between_measures(estimates, pooled=pooled)
+        return self._between[key]
+
+    def correlation_between(self, first: Measure, second: Measure) -> Floats:
+        """In each cell: its own beside its own variances, and the pooled one beside others."""
+        own = self[first].has_own_variance & self[second].has_own_variance
+        found = self.correlations((first, second), pooled=False)[:, 0, 1]
+        if (self[first].sampled & self[second].sampled & ~own).any():
+            found = np.where(own, found, self.correlations((first, second), pooled=True)[:, 0, 1])
+        return found
+
+    def arm_correlation(self, measure: Measure, regular: Measure | None = None) -> Floats:
+        """The pooled one, between a modelled measure and one of the regular arm: by default its own."""
+        pair = regular or measure.in_arm(Arm.REGULAR), measure.in_arm(Arm.MODELLED)
+        return self.correlations(pair, pooled=True)[:, 0, 1]
 
     def arm(self, label: object, argument: str) -> Arm:
         """The arm that the user means by a label."""
@@ -110,13 +141,25 @@ class Survey:
                 survey = survey.smooth(each.smoother or each.smoothing, [measure])
         return survey
 
-    def with_known_variances(self) -> "Survey":
-        """Pooled variances stand in where one unit or cluster leaves an estimate without any."""
+    def with_borrowed_variances(self, *, for_zeros: bool = False) -> "Survey":
+        """Pooled variances stand in where one unit or cluster leaves an estimate without any.
+
+        With `for_zeros`, also where a sample of equal values gives a variance of zero.
+        """
+        return self._borrowing(lambda _: for_zeros)
+
+    def for_differences(self) -> "Survey":
+        """The same for zeros too, but for those of shares, whose intervals do without a variance."""
+        return self._borrowing(lambda own: own.two_values is None)
+
+    def _borrowing(self, for_zeros: Callable[[DirectEstimates], bool]) -> "Survey":
         estimates = dict(self.estimates)
         for measure, own in self.estimates.items():
-            if own.estimator and (lacking := own.sampled & np.isnan(own.variance)).any():
+            lacking = ~(own.variance > 0) if for_zeros(own) else np.isnan(own.variance)
+            if own.estimator and (lacking := lacking & own.sampled & ~own.enumerated).any():
                 pooled = attempt(smoothed, own, "pooled", self.cells)
                 if not isinstance(pooled, SaeError):
                     variance = np.where(lacking, pooled.variance, own.variance)
-                    estimates[measure] = attrs.evolve(own, variance=variance)
+                    borrowed = lacking | own.borrowed
+                    estimates[measure] = attrs.evolve(own, variance=variance, borrowed=borrowed)
         return attrs.evolve(self, estimates=estimates)

@@ -44,6 +44,11 @@ class Weighted:
         return np.where(self.n > 0, self.known_size, 0)
 
     @property
+    def fixes_sizes(self) -> bool:
+        """Whether a cell's sum of weights is the same in every sample."""
+        return self.known_size is not None
+
+    @property
     def slopes(self) -> Floats:
         """How many regression slopes each cell has fitted to its own units."""
         return np.zeros(self.count)
@@ -91,3 +96,30 @@ class FromSizes:
         given = AsGiven().apply(weight, observed, cell, count)
         scaled = given.weight * ratio(self.size, given.size, 0)[cell]
         return Weighted(scaled, cell, count, known_size=self.size)
+
+
+@attrs.frozen(eq=False)
+class AlreadyPoststratified:
+    """Weights that their producer scaled to each cell's size, as any other sample's would be."""
+
+    sums: Floats
+    located: Mask
+
+    def apply(self, weight: Floats, observed: Mask | None, cell: Ints, count: int) -> Weighted:
+        everyone = FromSizes(self.sums).apply(weight, self.located, cell, count).weight
+        counted = AsGiven().apply(everyone, observed, cell, count).weight
+        return _Poststratified(counted, cell, count, everyone=everyone)
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class _Poststratified(Weighted):
+    everyone: Floats
+    """The weights of the units without a value too, which count towards the size."""
+
+    @property
+    def fixes_sizes(self) -> bool:
+        return True
+
+    def _influence(self, values: Floats) -> Influence:
+        mean = ratio(self.totals(values), group_sums(self.everyone, self.cell, self.count), 0)
+        return Influence(self.weight * values - self.everyone * mean[self.cell])

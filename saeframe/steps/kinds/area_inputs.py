@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import attrs
 import numpy as np
@@ -26,6 +26,8 @@ _STEP = 1e-5
 
 @attrs.frozen(eq=False)
 class AreaInput:
+    _arms: ClassVar[tuple[Arm, ...]] = (Arm.MODELLED,)
+
     scope: Scope
     terms: Sequence[Terms]
     table: Mapping[Hashable, Values]
@@ -34,6 +36,8 @@ class AreaInput:
     """The variables that are the regular arm's estimates."""
     data: Any
     model: Model[Any]
+    bias: Mapping[Arm, Floats]
+    """What was taken off each arm's direct estimates."""
 
     @classmethod
     def of(
@@ -74,10 +78,11 @@ class AreaInput:
             effective_n=own.pooling.sizes.effective[cells]
             if own.estimator or own.two_values
             else None,
-            **cls._fixed_fields(survey, measure),
+            **cls._fixed_fields(survey, scope),
             **cls._direct_fields(survey, model, scope),
         )
-        return cls(scope, [terms], table, matrix, regular, data, model)
+        bias = {arm: survey[measure.in_arm(arm)].pooling.bias[cells] for arm in cls._arms}
+        return cls(scope, [terms], table, matrix, regular, data, model, bias)
 
     @property
     def sampled(self) -> Mask:
@@ -104,7 +109,7 @@ class AreaInput:
         return data
 
     def direct(self, data: Any) -> Mapping[Measure, Floats]:
-        return {self.scope.measures[0]: data.estimate}
+        return {self.scope.measures[0]: data.estimate + self.bias[Arm.MODELLED]}
 
     @functools.cached_property
     def _data_with(self) -> Callable[..., AreaData]:
@@ -129,7 +134,7 @@ class AreaInput:
         """Any of the regular arm's estimates may be a covariate."""
 
     @classmethod
-    def _fixed_fields(cls, survey: Survey, measure: Measure) -> dict[str, Any]:
+    def _fixed_fields(cls, survey: Survey, scope: Scope) -> dict[str, Any]:
         """Those of a subclass of `AreaData` that no resample changes."""
         return {}
 
@@ -137,7 +142,7 @@ class AreaInput:
     def _direct_fields(cls, survey: Survey, model: Model[Any], scope: Scope) -> dict[str, Any]:
         own, cells = survey[scope.measures[0]], scope.cells
         return {
-            "estimate": own.estimate[cells],
+            "estimate": own.unbiased[cells],
             "n": own.n[cells],
             "raw_variance": own.raw_variance[cells],
             "sampling_variance": _usable_variance(survey, scope.measures[0], cells, model),
@@ -145,13 +150,16 @@ class AreaInput:
 
 
 class ArmInput(AreaInput):
+    _arms = (Arm.MODELLED, Arm.REGULAR)
+
     @property
     def sampled(self) -> Mask:
         sampled: Mask = self.data.sampled | ~np.isnan(self.data.regular_estimate)
         return sampled
 
     def direct(self, data: Any) -> Mapping[Measure, Floats]:
-        found = data.estimate, data.regular_estimate, data.regular_estimate - data.estimate
+        other, regular = np.add([data.estimate, data.regular_estimate], list(self.bias.values()))
+        found = other, regular, regular - other
         return {
             self.scope.measures[0].in_arm(arm): each for arm, each in zip(Arm, found, strict=True)
         }
@@ -166,18 +174,24 @@ class ArmInput(AreaInput):
             )
 
     @classmethod
+    def _fixed_fields(cls, survey: Survey, scope: Scope) -> dict[str, Any]:
+        if not survey.arms_share_clusters:
+            return {}
+        return {"arm_correlation": survey.arm_correlation(scope.measures[0])[scope.cells]}
+
+    @classmethod
     def _direct_fields(cls, survey: Survey, model: Model[Any], scope: Scope) -> dict[str, Any]:
         regular = scope.measures[0].in_arm(Arm.REGULAR)
         return super()._direct_fields(survey, model, scope) | {
-            "regular_estimate": survey[regular].estimate[scope.cells],
+            "regular_estimate": survey[regular].unbiased[scope.cells],
             "regular_variance": _usable_variance(survey, regular, scope.cells, model),
         }
 
 
 class PanelInput(AreaInput):
     @classmethod
-    def _fixed_fields(cls, survey: Survey, measure: Measure) -> dict[str, Any]:
-        cells, correlation = survey.cells, survey.correlation(measure)
+    def _fixed_fields(cls, survey: Survey, scope: Scope) -> dict[str, Any]:
+        cells, correlation = survey.cells, survey.correlation(scope.measures[0])
         return {
             "domain": cells.domain,
             "period": cells.period,

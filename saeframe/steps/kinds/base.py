@@ -13,6 +13,7 @@ from saeframe.data.table import Values
 from saeframe.errors import SaeError, listing
 from saeframe.interfaces import Fitted, Model
 from saeframe.numerics import Floats, Ints, Mask
+from saeframe.survey.estimands import Linear
 from saeframe.survey.measures import Arm, Measure
 from saeframe.survey.resampling import Resample
 from saeframe.survey.survey import Survey
@@ -155,6 +156,12 @@ class Kind(ABC):
         self, survey: Survey, measure: Measure, model: Model[Any]
     ) -> Iterator[tuple[Hashable, str]]:
         """Each column that might serve, with any reason why it does not by default."""
+
+    def estimand(
+        self, model: Model[Any], measure: Measure, parts: Sequence[tuple[Input, Fitted]]
+    ) -> Linear | None:
+        """The mean or total of unit values that a model derives from the outcome, if it says."""
+        return None
 
     def notes(self, fit: MeasureFit) -> Iterator[str]:
         return iter(())

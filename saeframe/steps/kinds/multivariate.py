@@ -14,7 +14,6 @@ from saeframe.numerics import Floats, Mask
 from saeframe.steps.kinds.area import AreaKind
 from saeframe.steps.kinds.area_inputs import AreaInput
 from saeframe.steps.kinds.base import Input, Scope
-from saeframe.survey.covariates import correlations
 from saeframe.survey.measures import Arm, Measure
 from saeframe.survey.resampling import Resample
 from saeframe.survey.survey import Survey
@@ -43,7 +42,7 @@ class MultivariateKind(AreaKind):
         if any(set(each.table) & {m.outcome for m in scope.measures} for each in singles):
             raise SaeError("An outcome of a joint model cannot be a covariate in it too.")
         pooled = any(survey[measure].smoothed for measure in scope.measures)
-        correlation = correlations(survey, scope.measures, pooled=pooled)[scope.cells]
+        correlation = survey.correlations(scope.measures, pooled=pooled)[scope.cells]
         return MultivariateInput(survey, scope, tuple(singles), correlation, model.needs)
 
 
@@ -94,7 +93,8 @@ class MultivariateInput:
         return self._joined([each.resampled(resample) for each in self.singles])
 
     def direct(self, data: MultivariateData) -> Mapping[Measure, Floats]:
-        return dict(zip(self.scope.measures, data.estimate, strict=True))
+        bias = np.array([each.bias[Arm.MODELLED] for each in self.singles])
+        return dict(zip(self.scope.measures, data.estimate + bias, strict=True))
 
     def _joined(self, singles: Sequence[AreaData]) -> MultivariateData:
         columns: dict[str, Floats] = {}

@@ -19,7 +19,7 @@ from saeframe.numerics.arrays import cross, first_rows
 from saeframe.steps.kinds.base import Scope
 from saeframe.steps.kinds.unit_blocks import BlockMatrix
 from saeframe.steps.kinds.unit_means import CovariateMeans
-from saeframe.survey.estimands import Linear
+from saeframe.survey.estimands import Estimand, Gini, Linear, Quantile
 from saeframe.survey.measures import Arm, Measure
 from saeframe.survey.resampling import Resample
 from saeframe.survey.sample import Estimator, Sample
@@ -67,22 +67,52 @@ class _Source:
             self.answers[key] = self.split(codes, labels)
         return self.answers[key]
 
-    def direct(
-        self, values: Floats, denominator: Floats | None, rows: Ints, factor: Floats | None
-    ) -> tuple[Floats, Floats]:
-        sample, units, taken = self.sample, self.units, self.positions[rows]
-        copies = np.bincount(taken, factor, minlength=len(sample.cell)).astype(float)
+    def estimand(self, values: Floats, denominator: Floats | None, rows: Ints) -> Linear:
+        """From values for some of the modelled units."""
 
         def placed(own: Floats) -> Floats:
-            everyone = np.zeros(len(copies))
-            everyone[taken] = np.nan_to_num(own)
+            everyone = np.zeros(len(self.sample.cell))
+            everyone[self.positions[rows]] = np.nan_to_num(own)
             return everyone
 
         below = None if denominator is None or self.is_total else placed(denominator)
-        estimand = Linear(placed(values), placed(1.0 * ~np.isnan(values)) > 0, self.is_total, below)
+        return Linear(placed(values), placed(1.0 * ~np.isnan(values)) > 0, self.is_total, below)
+
+    def direct(
+        self, values: Floats, denominator: Floats | None, rows: Ints, factor: Floats | None
+    ) -> tuple[Floats, Floats]:
+        return self._estimated(self.estimand(values, denominator, rows), rows, factor, None)
+
+    def ranked(
+        self,
+        statistic: float | str,
+        values: Floats,
+        members: Floats | None,
+        region: Ints | None,
+        rows: Ints,
+        factor: Floats | None,
+    ) -> tuple[Floats, Floats]:
+        own = attrs.evolve(self, is_total=False).estimand(values, members, rows)
+        arguments, options = (1.0 * own.values, own.observed), {"members": own.denominator}
+        if statistic == "gini":
+            return self._estimated(Gini(*arguments, **options), rows, factor, region)
+        if isinstance(statistic, str) or not 0 < statistic < 1:
+            raise SaeError(f"statistic must be 'gini' or lie between 0 and 1, not {statistic!r}.")
+        return self._estimated(Quantile(*arguments, statistic, **options), rows, factor, region)
+
+    def _estimated(
+        self, estimand: Estimand | Quantile, rows: Ints, factor: Floats | None, region: Ints | None
+    ) -> tuple[Floats, Floats]:
+        sample, wanted, groups = self.sample, self.units.chosen, None
+        copies = np.bincount(self.positions[rows], factor, len(sample.cell)).astype(float)
+        if region is not None:
+            count = int(region.max()) + 1
+            group = count + sample.period  # the other periods' cells
+            group[wanted] = region
+            wanted, groups = np.arange(count), sample.wider(group, count + sample.period.max() + 1)
         resampled = factor is not None or copies.max() > 1
-        found = sample.estimate(estimand, copies=copies if resampled else None)
-        return found.estimate[units.chosen], found.variance[units.chosen]
+        found = sample.estimate(estimand, groups, copies=copies if resampled else None)
+        return found.estimate[wanted], found.variance[wanted]
 
     def require_unit_values(self, purpose: str) -> None:
         self.units.require_unit_values(self.table, purpose)
@@ -124,6 +154,7 @@ class UnitInput:
     """Those behind `table` and `matrix`: of a large population, only a few."""
     psu: Ints
     positions: Ints
+    source: _Source
 
     @classmethod
     def of(cls, survey: Survey, model: Model[Any], scope: Scope, terms: Terms) -> "UnitInput":
@@ -154,14 +185,14 @@ class UnitInput:
             outcome=1.0 * estimator.estimand.values[positions],
             domain=units.sample_domain,
             weight=sample.design.weight[positions],
-            cluster=psu if survey.cells.roles.cluster else None,
+            cluster=psu if survey.cells.roles.cluster or sample.is_clustered else None,
             population_covariates=blocks or fixed.population,
             population_domain=units.population_domain,
             population_count=units.count,
             rows=np.arange(units.n),
             source=source,
         )
-        return cls(scope, [terms], table, matrix, data, held, psu, positions)
+        return cls(scope, [terms], table, matrix, data, held, psu, positions, source)
 
     @functools.cached_property
     def means(self) -> CovariateMeans:

@@ -10,10 +10,11 @@ from saeframe.data.candidates import screened_columns
 from saeframe.data.formulas import Terms
 from saeframe.data.table import Values, unusable
 from saeframe.errors import listing
-from saeframe.interfaces import Model
+from saeframe.interfaces import Fitted, Model
 from saeframe.steps.kinds import unit_cautions
 from saeframe.steps.kinds.base import Input, Kind, Lacking, MeasureFit, Scope
 from saeframe.steps.kinds.unit_inputs import UnitInput, modelled_units
+from saeframe.survey.estimands import Linear
 from saeframe.survey.measures import Measure
 from saeframe.survey.survey import Survey
 
@@ -54,6 +55,19 @@ class UnitKind(Kind):
         words = {value for value in options if isinstance(value, str)}
         for name, reason in screened_columns(survey.cells, of_units=True):
             yield name, reason or ("named in the model's options" if name in words else "")
+
+    def estimand(
+        self, model: Model[Any], measure: Measure, parts: Sequence[tuple[Input, Fitted]]
+    ) -> Linear | None:
+        found = []
+        for bound, fitted in parts:
+            assert isinstance(bound, UnitInput)
+            if (own := fitted.unit_values().get(measure.indicator)) is None:
+                return None
+            found.append(bound.source.estimand(*own, np.arange(len(bound.positions))))
+        below = None if found[0].denominator is None else sum(each.denominator for each in found)
+        observed = np.any([each.observed for each in found], axis=0)
+        return Linear(sum(each.values for each in found), observed, found[0].is_total, below)
 
     def notes(self, fit: MeasureFit) -> Iterator[str]:
         roles, model = fit.survey.cells.roles, fit.model
