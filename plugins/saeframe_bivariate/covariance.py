@@ -62,7 +62,7 @@ class Diagonal:
         prior: Floats,
         rng: np.random.Generator,
     ) -> Floats:
-        """The new ξ over the old: the regression of y − Zβ on the effects, with a `prior` precision."""
+        """The new ξ over the old: y − Zβ regressed on the effects, with a `prior` precision."""
         information = self._pooled(effects**2 * precision[:2, None]) + prior
         linear = self._pooled(effects * times_precision(precision, residual))
         between, normal = effects[0] * effects[1] @ precision[2], rng.standard_normal(prior.shape)

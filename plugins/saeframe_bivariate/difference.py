@@ -100,8 +100,8 @@ class Difference(ArmModel):
     """The Fay-Herriot model for the direct discontinuities themselves.
 
     Regular minus alternative = x′β + v + e, with Var(e) the sampling variance of that difference
-    (van den Brakel and Boonstra 2021). The estimates come from quadrature; the draws serve only `draws()`
-    and the predictive p-values.
+    (van den Brakel and Boonstra 2021). The estimates come from quadrature; the draws serve only
+    `draws()` and the predictive p-values.
 
     Parameters
     ----------

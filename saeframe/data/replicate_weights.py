@@ -127,7 +127,7 @@ def resolved(given: ReplicateWeights, table: Table, main: Hashable) -> Replicate
 
 
 def scale_of(given: ReplicateWeights, factors: Callable[[], Iterable[Floats]]) -> Floats:
-    """The method's own for each replicate. `factors` gives each one's weights over the main ones."""
+    """The method's own, for each replicate. `factors` gives their weights over the main one."""
     count = len(given.columns)
     if given.method == "jkn":
         return np.array([_jackknife_scale(each) for each in factors()])

@@ -319,7 +319,7 @@ class _Analytic:
         return self.estimation.rows.stack(of)
 
     def _with_regular(self, linear: Linearisation, bound: Input) -> Linearisation:
-        """With the regular arm's estimate as its second input, and the covariances between the arms."""
+        """With the regular arm's estimate as its second input, and the arms' covariances."""
         survey, (measure, *others), cells = self.survey, bound.scope.measures, bound.scope.cells
         if not survey.arms_share_clusters:
             return linear

@@ -165,13 +165,16 @@ class Quantile(_Ranked):
     def below(self, weighted: Weighted, groups: Groups, estimate: Floats) -> Linear:
         """A share that has the error of the distribution function at each group's quantile.
 
-        Among ties that function jumps, and the share at or below the quantile can be 1. So the
+        Among ties that function jumps far, and at the sample's maximum it is 1. There the
         side of the jump that is nearer the probability is taken, and scaled to its variance.
         """
         own, p = estimate[groups.of_unit], self.probability
         at_most, less = self.values <= own, self.values < own
-        counted = (weighted.weight != 0) & at_most & ~less
-        tied = group_sums(counted, groups.of_unit, groups.count) > 1
+        equal, above = (
+            group_sums((weighted.weight != 0) & each, groups.of_unit, groups.count)
+            for each in (at_most & ~less, ~at_most)
+        )
+        tied = (equal > 1) | ((equal == 1) & (above == 0))
         if not tied.any():
             return self._mean_of(at_most)
         high, low = (self._mean_of(each).value(weighted, groups) for each in (at_most, less))

@@ -7,8 +7,11 @@ import numpy as np
 from scipy import special
 
 from saeframe.numerics import Floats, Mask, Weights, ratio
+from saeframe.numerics.trend import pooled_mean
 from saeframe.survey.estimands import Gini, Groups, Linear, Quantile
 from saeframe.survey.estimates import DirectEstimates
+
+_FEW = 30  # degrees of freedom
 
 
 class Intervals(Protocol):
@@ -58,9 +61,11 @@ class Figures:
         if self.own.two_values:
             return self._korn_graubard(level, t, symmetric)
         if isinstance(estimand, Quantile):
-            return np.where(self.is_own, self._woodruff(estimand, sides, symmetric), symmetric)
+            return np.where(
+                self.is_own, self._woodruff(estimand, level, sides, symmetric), symmetric
+            )
         if isinstance(estimand, Gini):
-            return self._of_gini(estimand, sides)
+            return self._of_gini(sides)
         return symmetric
 
     def _korn_graubard(self, level: float, t: Floats, symmetric: Floats) -> Floats:
@@ -93,25 +98,51 @@ class Figures:
             limits = np.where(random, symmetric.clip(*ends), limits)
         return np.where(members @ (own.sampled & ~own.enumerated) == 0, self.estimate, limits)
 
-    def _woodruff(self, quantile: Quantile, sides: Floats, symmetric: Floats) -> Floats:
+    def _woodruff(
+        self, quantile: Quantile, level: float, sides: Floats, symmetric: Floats
+    ) -> Floats:
         """The interval of the share below the quantile, read back through the distribution.
 
-        Where it passes the sample's range, that end is the further of the two intervals'.
+        That share's variance counts as no less than the effective size gives where it rests on few
+        clusters, whose shares are often equal by chance. Where the interval passes the sample's
+        range, a symmetric one may reach further.
         """
-        assert self.own.estimator is not None
-        sample, weighted = self.own.estimator.sample, self.own.estimator.weighted
+        own, p, members = self.own, quantile.probability, self.weights.sign()
+        assert own.estimator is not None
+        sample, weighted = own.estimator.sample, own.estimator.weighted
         groups = self.groups or sample.cells
-        share = sample.estimate(quantile.below(weighted, groups, self.estimate), groups)
-        ends = quantile.probability + sides * np.sqrt(np.nan_to_num(share.variance))
+        variance = sample.estimate(quantile.below(weighted, groups, self.estimate), groups).variance
+        simple = ratio(np.array(p * (1 - p)), members @ own.pooling.sizes.effective, 0)
+        least = (self.freedom < _FEW) * special.ndtri(0.5 + level / 2) * np.sqrt(simple)
+        ends = p + np.sign(sides) * np.fmax(abs(sides) * np.sqrt(variance), least)
         limits = quantile.at(weighted, groups, ends.clip(0, 1))
-        further = np.array(
-            [np.minimum(limits[0], symmetric[0]), np.maximum(limits[1], symmetric[1])]
-        )
-        limits = np.where((ends < 0) | (ends > 1) | ~(share.variance > 0), further, limits)
-        return np.where(self.variance > 0, limits, symmetric)
+        far = self.estimate + sides * np.sqrt(self._at_least_pooled)
+        further = np.array([np.minimum(limits[0], far[0]), np.maximum(limits[1], far[1])])
+        limits = np.where((ends < 0) | (ends > 1), further, limits)
+        exact = members @ (own.sampled & ~own.enumerated) == 0
+        return np.where(exact | np.isnan(self.variance), symmetric, limits)
 
-    def _of_gini(self, gini: Gini, sides: Floats) -> Floats:
-        return self.estimate + sides * np.sqrt(self.variance)
+    def _of_gini(self, sides: Floats) -> Floats:
+        """About the estimate less its bias.
+
+        A sample that misses the few largest values understates both the Gini and its variance. So
+        the upper limit takes the variance that all domains together give, if that is larger.
+        """
+        n = self.weights.sign() @ np.nan_to_num(self.own.pooling.sizes.nominal)
+        centre = self.estimate * (1 + (self.variance > 0) / (n - 1).clip(1))
+        limits = centre + sides * np.sqrt([self.variance, self._at_least_pooled])
+        limits = np.array([np.minimum(limits[0], self.estimate), limits[1]])
+        return limits.clip(0, np.maximum(self.estimate, 1))
+
+    @property
+    def _at_least_pooled(self) -> Floats:
+        """The variance, or what all domains together give a sample of that size if it is more."""
+        own, sizes, members = self.own, self.own.pooling.sizes, self.weights.sign()
+        assert own.estimator is not None
+        unit = own.raw_variance * sizes.to_unit_variance
+        unit = np.nan_to_num(pooled_mean(unit, sizes.freedom, own.estimator.sample.period))
+        pooled = ratio(members @ unit, members.sum(axis=1) * (members @ sizes.effective), 0)
+        return np.maximum(self.variance, pooled * self.is_own)
 
 
 def p_values(estimate: Floats, intervals: Intervals) -> Floats:
@@ -124,7 +155,7 @@ def p_values(estimate: Floats, intervals: Intervals) -> Floats:
 
 
 def _student(freedom: Floats, level: float) -> Floats:
-    """The multiplier of a standard error; the normal one where the freedom is infinite or unknown."""
+    """The multiplier of a standard error: the normal one unless the freedom is finite."""
     t = np.full(len(freedom), special.ndtri(0.5 + level / 2))
     finite = np.isfinite(freedom)
     t[finite] = special.stdtrit(freedom[finite], 0.5 + level / 2)

@@ -138,6 +138,7 @@ def sample_estimates(
         weighted = own.weighted
         enumerated = _unchanged(estimator, own, whole & (weighted.n == listed))
         two_values = wanted[measure].two_values if measure.additive else None
+        pooling = DesignPooling(estimator, size, own.estimate, own.variance, enumerated, two_values)
         yield measure, DirectEstimates(
             estimate=own.estimate,
             raw_variance=np.where(enumerated, 0, own.variance),
@@ -145,7 +146,7 @@ def sample_estimates(
             enumerated=enumerated,
             denominator=estimand.size(weighted) if isinstance(estimand, Linear) else weighted.size,
             two_values=two_values,
-            pooling=DesignPooling(estimator, size, own.estimate, own.variance, enumerated, two_values),
+            pooling=pooling,
             estimator=estimator,
         )  # fmt: skip
 

@@ -19,6 +19,7 @@ from saeframe.survey.variance import LinearisedErrors
 
 _NEGLIGIBLE = 1e-12
 _NORMAL_KURTOSIS = 3.0
+_MOST_STRETCH = 4
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -126,7 +127,11 @@ class DesignPooling:
         shares = stages[0]
         by_units = sum(sample.stage_moments(each, each.squares).expected for each in stages)
         by_clusters = sample.stage_moments(shares, shares.whole**2).expected
-        known = ~np.isnan(means.variance) & ~self.enumerated & (by_units > _NEGLIGIBLE / (n + 1))
+        known = (
+            ~np.isnan(means.variance + self.variance)
+            & ~self.enumerated
+            & (by_units > _NEGLIGIBLE / (n + 1))
+        )
         freedom = known * sample.moments(means.smooth).freedom
 
         within = self._pooled(*_within_clusters(shares, errors.influence.own))
@@ -181,24 +186,48 @@ class DesignPooling:
         return np.where(self.enumerated, 0, np.nan_to_num(bias))
 
     def _ratio_bias(self, denominator: Floats) -> Floats:
-        """−Cov(R, X)/X (Hartley and Ross 1954), pooled as a multiple of R over the sample size."""
+        """−Cov(R, X)/X (Hartley and Ross 1954), pooled as a multiple of R over the sample size.
+
+        The covariance is the jackknife's, since the linearised one is a quarter short at 12 units.
+        """
         estimator, sizes = self.estimator, self.sizes
-        sample = estimator.sample
-        below = sample.estimate(Linear(denominator, estimator.estimand.observed))
-        covariance = estimator.estimated().errors.covariance(below.errors)
-        own = -ratio(covariance * sizes.correction, below.estimate) * sizes.nominal
-        level = abs(self.estimate)
-        multiple = pooled_ratio(own, level, sizes.freedom, sample.period)
-        relative = ratio(multiple, sizes.nominal, 0)
+        sample, (mean, stretch) = estimator.sample, self._jackknife(denominator)
+        below = Linear(denominator * stretch, estimator.estimand.observed)
+        covariance = estimator.estimated().errors.covariance(sample.estimate(below).errors)
+        own, level = -ratio(covariance * sizes.correction, mean) * sizes.nominal, abs(self.estimate)
+        relative = ratio(pooled_ratio(own, level, sizes.freedom, sample.period), sizes.nominal, 0)
         return level * relative / (1 + abs(relative))
+
+    def _jackknife(self, denominator: Floats) -> tuple[Floats, Floats]:
+        """Each cell's mean denominator, and for each unit the jackknife's residual over its own.
+
+        A cluster that holds much of a ratio's denominator pulls the ratio towards itself.
+        """
+        sample, weighted = self.estimator.sample, self.estimator.weighted
+        piece, total = sample.domains.piece, weighted.totals(denominator)
+        left = (
+            1 - ratio(group_sums(weighted.weight * each, piece, 0)[piece], whole[sample.cell], 0)
+            for each, whole in ((1, weighted.size), (denominator, total))
+        )
+        stretch = ratio(next(left), next(left), 1).clip(0, _MOST_STRETCH)
+        return ratio(total, weighted.size), np.where(denominator.min() < 0, 1, stretch)
 
     def _means(self) -> Estimated:
         """The estimates whose variances are pooled."""
         sample, estimand = self.estimator.sample, self.estimator.estimand
         if isinstance(estimand, Quantile):
-            return sample.estimate(estimand.steady(self.estimator.weighted, sample.cells))
-        if isinstance(estimand, Linear) and estimand.is_total:
+            estimand = estimand.steady(self.estimator.weighted, sample.cells)
+        elif isinstance(estimand, Linear) and estimand.is_total:
             estimand = attrs.evolve(estimand, is_total=False)
+        elif (
+            isinstance(estimand, Linear)
+            and estimand.denominator is not None
+            and not self.two_values
+        ):
+            mean, stretch = self._jackknife(estimand.denominator)
+            level = np.nan_to_num(self.estimate)[sample.cell]
+            residuals = ratio(estimand.values - level * estimand.denominator, mean[sample.cell], 0)
+            estimand = Linear(level + np.nan_to_num(residuals) * stretch, estimand.observed)
         return sample.estimate(estimand)
 
     def _pooled(self, values: Floats, weight: Floats | Mask) -> Floats:
@@ -215,7 +244,7 @@ class DesignPooling:
         return np.where(effect > _NEGLIGIBLE, effect, 1)
 
     def _corrected(self, shares: WeightShares, n: Floats | None) -> tuple[Floats, Floats]:
-        """Σa² and ΣA² with the finite population correction: the design's or, with `n`, the sizes'."""
+        """Σa² and ΣA² with the design's sampling fractions or, given `n`, with the sizes'."""
         sample, size = self.estimator.sample, self.size
         fraction = sample.domains.piece_fraction
         units = shares.sums((1 - fraction) * shares.squares)

@@ -266,7 +266,7 @@ class _Reweighted:
         ]
 
     def _estimated(self, factors: Sequence[Floats]) -> tuple[Floats, Floats, Floats]:
-        """The estimates, their variances and their denominators, with a row for each set of factors."""
+        """Estimates, variances and denominators, with a row for each set of factors."""
         own, sample, (estimand, _, constant) = self.own, self.estimator.sample, self._moments
         if self.classes:
             sums = (self.matrix @ np.transpose(factors)).T

@@ -108,7 +108,7 @@ class Survey:
         return found
 
     def arm_correlation(self, measure: Measure, regular: Measure | None = None) -> Floats:
-        """The pooled one, between a modelled measure and one of the regular arm: by default its own."""
+        """The pooled one, with the same measure of the regular arm or with another."""
         pair = regular or measure.in_arm(Arm.REGULAR), measure.in_arm(Arm.MODELLED)
         return self.correlations(pair, pooled=True)[:, 0, 1]
 
@@ -149,7 +149,7 @@ class Survey:
         return self._borrowing(lambda _: for_zeros)
 
     def for_differences(self) -> "Survey":
-        """The same for zeros too, but for those of shares, whose intervals do without a variance."""
+        """The same with zeros too, except those of shares, whose intervals need no variance."""
         return self._borrowing(lambda own: own.two_values is None)
 
     def _borrowing(self, for_zeros: Callable[[DirectEstimates], bool]) -> "Survey":
