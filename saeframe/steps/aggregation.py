@@ -35,7 +35,7 @@ class Aggregates:
     intervals: Intervals | None = None
     """If they are not the normal ones."""
     bounds: Floats | None = None
-    direct: Floats | None = None
+    direct: Floats = attrs.field(factory=lambda: np.empty((2, 0)))
     """2 × groups: the direct estimates and their variances."""
     warnings: tuple[str, ...] = ()
 
@@ -92,7 +92,10 @@ def of_fit(fit: Estimation, by: Any) -> Aggregates:
         found = regions.regional(fit, grouping)
         regional = np.where(direct.complete, [found.direct, found.direct_variance], np.nan)
         estimate, mse = np.where(found.wanted, [found.estimate, found.mse], [estimate, mse])
-        own, bounds = np.where(found.wanted, [regional, found.bounds], [own, bounds])
+        own, bounds = (
+            np.where(found.wanted, regional, own),
+            np.where(found.wanted, found.bounds, bounds),
+        )
         warnings += found.warnings
     covered = grouping.sums(grouping.shares()) > 0
     estimate, mse = np.where(covered, [estimate, mse], np.nan)

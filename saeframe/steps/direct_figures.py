@@ -98,7 +98,7 @@ class DirectAggregates:
     @property
     def complete(self) -> Mask:
         """The groups whose figure speaks for every row that has a weight in them."""
-        return self.grouping.sums(~self.represented & (self.grouping.size != 0)) == 0
+        return np.asarray(self.grouping.sums(~self.represented & (self.grouping.size != 0)) == 0)
 
     @functools.cached_property
     def by_units(self) -> Mask:

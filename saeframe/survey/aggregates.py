@@ -147,8 +147,10 @@ class Wider:
         own, size = self.survey[self.measure], self.survey.size
         if self.measure.statistic == "total":
             return np.ones(len(own.n))
-        assert size is not None or own.denominator is not None
-        return np.where(self.by_units[self.area], own.denominator, size).astype(float)
+        if own.denominator is None:
+            assert size is not None
+            return size
+        return np.where(self.by_units[self.area], own.denominator, 0 if size is None else size)
 
     @functools.cached_property
     def weights(self) -> Weights:
@@ -209,6 +211,7 @@ class Wider:
         freedom, is_own = cell_freedom(own)[0], own.has_own_variance
         # The weights alone say what each cell adds, since a variance from two clusters cannot.
         assert own.estimator is not None
+        assert own.denominator is not None
         scale = own.denominator**2 if self.measure.statistic == "total" else 1
         terms = self.weights.power(2) @ sparse.diags_array(
             own.estimator.moments.true * scale * ~own.enumerated

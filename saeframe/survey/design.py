@@ -177,7 +177,7 @@ class Domains:
         design, block = self.design, self.block
         centring = np.where(design.alone & (design.lonely == "adjust"), 0, 1 / design.sampled)
         centring, multiplier = centring[self.block_stratum], self._multiplier
-        by_block, squared = np.bincount(block, spread), np.bincount(block, spread * spread)
+        by_block, squared = (group_sums(each, block, 0) for each in (spread, spread * spread))
         squared = (1 - 2 * centring) * squared + (centring * by_block) ** 2
         left = (1 - design.fraction) * design.reach
         true, expected, squares, whole = (

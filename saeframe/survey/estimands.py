@@ -150,7 +150,9 @@ class Quantile(_Ranked):
     probability: float
 
     def value(self, weighted: Weighted, groups: Groups) -> Floats:
-        return self.at(weighted, groups, np.full((1, groups.count), self.probability))[0]
+        return self._distribution(weighted, groups).quantiles(
+            np.full(groups.count, self.probability)
+        )
 
     def at(self, weighted: Weighted, groups: Groups, probabilities: Floats) -> Floats:
         """The quantiles at each row of probabilities, which has one for each group."""

@@ -125,7 +125,7 @@ class DesignPooling:
             errors = sample.linearised(means.smooth, weighted, sample.cells, means.estimate)
         stages = sample.weight_shares(means.smooth)
         shares = stages[0]
-        by_units = sum(sample.stage_moments(each, each.squares).expected for each in stages)
+        by_units = np.sum([sample.stage_moments(each, each.squares).expected for each in stages], 0)
         by_clusters = sample.stage_moments(shares, shares.whole**2).expected
         known = (
             ~np.isnan(means.variance + self.variance)

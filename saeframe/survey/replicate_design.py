@@ -60,7 +60,7 @@ class ReplicateColumns:
         cut = min((low + (np.quantile(kept, 0.1) if len(kept) else 1)) / 2, 1 - _MOVED)
         # With one replicate for a pair of clusters, the one that is kept only ever gains.
         gains = bool(np.any((least > cut) & (factors.max(axis=1) > _DOUBLED)))
-        pattern = self._pattern(np.less, cut)
+        pattern = self._pattern(np.less, float(cut))
         if gains:
             pattern = np.where(pattern == 0, self._pattern(np.greater, _DOUBLED) * 3, pattern)
         code, certain = pd.factorize(pattern)[0], pattern == 0

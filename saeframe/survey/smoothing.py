@@ -69,11 +69,11 @@ def smoothed_variances(
 
 
 def smoothed_freedom(own: DirectEstimates) -> Floats:
-    """The degrees of freedom of each cell's smoothed variance: those of its whole period."""
+    """The degrees of freedom of the smoothed variances: a period's, or infinite if it has many."""
     assert own.estimator is not None
-    freedom, period = own.pooling.sizes.freedom, own.estimator.sample.period
-    pooled = np.bincount(period, freedom)[period].clip(1)
-    return np.minimum(pooled, freedom + _POOLED_FREEDOM) if own.smoothing == "blended" else pooled
+    period = own.estimator.sample.period
+    pooled = np.bincount(period, own.pooling.sizes.freedom)[period].clip(1)
+    return np.where(pooled < _POOLED_FREEDOM, pooled, np.inf)
 
 
 def misfits(own: DirectEstimates, cells: Cells) -> Iterator[str]:

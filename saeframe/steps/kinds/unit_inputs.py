@@ -93,12 +93,12 @@ class _Source:
         factor: Floats | None,
     ) -> tuple[Floats, Floats]:
         own = attrs.evolve(self, is_total=False).estimand(values, members, rows)
-        arguments, options = (1.0 * own.values, own.observed), {"members": own.denominator}
-        if statistic == "gini":
-            return self._estimated(Gini(*arguments, **options), rows, factor, region)
-        if isinstance(statistic, str) or not 0 < statistic < 1:
-            raise SaeError(f"statistic must be 'gini' or lie between 0 and 1, not {statistic!r}.")
-        return self._estimated(Quantile(*arguments, statistic, **options), rows, factor, region)
+        estimand: Gini | Quantile = Gini(1.0 * own.values, own.observed, members=own.denominator)
+        if statistic != "gini":
+            if isinstance(statistic, str) or not 0 < statistic < 1:
+                raise SaeError(f"statistic must be 'gini' or a probability, not {statistic!r}.")
+            estimand = Quantile(estimand.values, own.observed, statistic, members=own.denominator)
+        return self._estimated(estimand, rows, factor, region)
 
     def _estimated(
         self, estimand: Estimand | Quantile, rows: Ints, factor: Floats | None, region: Ints | None

@@ -65,9 +65,12 @@ class UnitKind(Kind):
             if (own := fitted.unit_values().get(measure.indicator)) is None:
                 return None
             found.append(bound.source.estimand(*own, np.arange(len(bound.positions))))
-        below = None if found[0].denominator is None else sum(each.denominator for each in found)
-        observed = np.any([each.observed for each in found], axis=0)
-        return Linear(sum(each.values for each in found), observed, found[0].is_total, below)
+        whole = {  # each period has units of its own
+            name: np.sum([getattr(each, name) for each in found], axis=0, dtype=first.dtype)
+            for name in ("values", "observed", "denominator")
+            if (first := getattr(found[0], name)) is not None
+        }
+        return attrs.evolve(found[0], **whole)
 
     def notes(self, fit: MeasureFit) -> Iterator[str]:
         roles, model = fit.survey.cells.roles, fit.model
