@@ -1,6 +1,7 @@
 """The error, the warning, and the phrases their messages share."""
 
 import difflib
+import re
 import sys
 import warnings
 from collections.abc import Callable, Collection, Iterable
@@ -24,7 +25,27 @@ class SaeError(ValueError):
 
 
 class SaeWarning(UserWarning):
-    """A result stands, with something its reader should know."""
+    r"""A result should not be published as it is. The message ends with a code in brackets.
+
+    Examples
+    --------
+    A production run can accept one code and fail on the rest:
+
+    >>> import warnings
+    >>> import saeframe
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", saeframe.SaeWarning)
+    ...     warnings.filterwarnings("ignore", r".*\[outlier\]$", saeframe.SaeWarning)
+    ...     warnings.warn("Some data lie far from the model. [outlier]", saeframe.SaeWarning)
+    >>> saeframe.SaeWarning("Some data lie far from the model. [outlier]").code
+    'outlier'
+    """
+
+    @property
+    def code(self) -> str | None:
+        """Its code, which stays the same in later releases. None if a plugin gave it none."""
+        found = re.search(r"\[([a-z][a-z0-9-]*)\]$", str(self))
+        return found[1] if found else None
 
 
 def warn(message: str) -> None:

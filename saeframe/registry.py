@@ -134,7 +134,10 @@ def lookup(interface: type[M], name: str) -> type[M]:
     if found and (method := found[0].method) and issubclass(method, interface):
         local = _registered.get((interface.kind, name.casefold()))
         if local and local.method is not method:
-            warn(f"{name!r} is the bundled {interface.kind}. Yours is {local.qualified!r}.")
+            warn(
+                f"{name!r} is the bundled {interface.kind}. Yours is {local.qualified!r}. "
+                "[plugin-hidden]"
+            )
         return method
     error = unknown(interface.kind, name, sorted(methods(interface)))
     broken = listing(entry.plugin for entry in _entries() if entry.failure)
@@ -249,7 +252,7 @@ def _load(point: metadata.EntryPoint) -> list[_Entry]:
         _loaded[key] = [attrs.evolve(entry, method=method) for method in _offered(point.load())]
     except (Exception, SystemExit) as error:  # a stranger's import may fail in any way
         _loaded[key] = [attrs.evolve(entry, failure=f"{type(error).__name__}: {error}")]
-        warn(f"The plugin {entry.plugin!r} is left out. {_loaded[key][0].failure}")
+        warn(f"The plugin {entry.plugin!r} is left out. {_loaded[key][0].failure} [plugin-broken]")
     return _loaded[key]
 
 

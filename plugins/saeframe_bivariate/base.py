@@ -58,7 +58,7 @@ def prior_remarks(given: float | None, scale: float) -> tuple[tuple[str, ...], t
     tight = (
         f"prior_scale={given:g} is tiny beside the spread of the direct estimates ({scale:.3g}), "
         "so the prior may hold the variances near zero and the intervals too narrow. Give it in "
-        "the outcome's units, or leave it out."
+        "the outcome's units, or leave it out. [prior]"
     )
     return (), (tight,) if given < _TIGHT_PRIOR * scale else ()
 

@@ -48,7 +48,7 @@ class Convergence:
             f"The chains may not have converged: R-hat is {self.r_hat:.3f} (it should be at most "
             f"{_HIGHEST_R_HAT}) and the effective sample size "
             f"{min(self.ess_bulk, self.ess_tail):,.0f} (at least {_FEWEST_EFFECTIVE}). "
-            "Raise draws=.",
+            "Raise draws=. [not-converged]",
         )
 
 

@@ -17,6 +17,9 @@ from saeframe_fay_herriot.fitted import (
 from saeframe_fay_herriot.left_out import FEWEST_DOMAINS, Window, has_one_peak
 from saeframe_fay_herriot.variance import variance_and_bias
 
+_SHORTFALL = 0.7
+_AT_ZERO = "The between-domain variance is estimated at zero: the estimates are the regression fit."
+
 
 @attrs.frozen(eq=False, kw_only=True)
 class EblupFit(FayHerriotFit):
@@ -91,6 +94,7 @@ class Eblup(TransformableModel[AreaData]):
         transform = regression.transform
         spread = np.sqrt(np.einsum("pq,pq->p", transform @ covariance, transform))
         coefficients = zip(transform @ given.coefficients[0], spread, strict=True)
+        harms = bool(sigma2 == 0 and _understated(data, errors.mse, variance))
         return EblupFit(
             estimate=given.estimate[0],
             mse=errors.mse,
@@ -98,8 +102,8 @@ class Eblup(TransformableModel[AreaData]):
             parameters={"sigma2_v": sigma2},
             coefficients=dict(zip(data.terms, coefficients, strict=True)),
             restricted=self.method == "reml",
-            notes=weakly_determined(sigma2, variance),
-            warnings=(_at_zero(data),) if sigma2 == 0 else (),
+            notes=weakly_determined(sigma2, variance) + (_AT_ZERO,) * (sigma2 == 0 and not harms),
+            warnings=(_at_zero(data),) * harms,
             data=data,
             regression=regression,
             sigma2=sigma2,
@@ -109,6 +113,13 @@ class Eblup(TransformableModel[AreaData]):
         )
 
 
+def _understated(data: AreaData, mse: Floats, variance: float) -> bool:
+    """Whether an MSE at σ²ᵥ = 0 is well below g1 at one standard error above that."""
+    plausible, psi = np.sqrt(variance), data.sampling_variance
+    g1 = np.where(data.sampled, plausible * psi / (plausible + psi + (psi == 0)), plausible)
+    return bool((psi == 0).any() or np.any(mse < _SHORTFALL * g1))
+
+
 def _at_zero(data: AreaData) -> str:
     exact = data.sampling_variance == 0
     consequence = "their MSE may be too small"
@@ -116,5 +127,5 @@ def _at_zero(data: AreaData) -> str:
         consequence = f"their MSE is far too small: the fit must pass through {data.named(exact)}"
     return (
         "The between-domain variance is estimated at zero, so the estimates are the regression "
-        f"fit and {consequence}. The model 'hb' avoids this."
+        f"fit and {consequence}. The model 'hb' avoids this. [variance-at-zero]"
     )

@@ -195,7 +195,9 @@ def _replicates(bare: YbarraLohrFit) -> tuple[Solutions, tuple[str, ...]]:
     )
     if len(failed) > _MOST_FAILED * len(sound):
         raise SaeError(f"{message} Use fewer or less noisy covariates, or the model 'hb'.")
-    return found[sound], (f"{message} The MSE leaves them out, and may be too small.",)
+    return found[sound], (
+        f"{message} The MSE leaves them out, and may be too small. [replicates-failed]",
+    )
 
 
 def _cautions(bare: YbarraLohrFit) -> list[str]:
@@ -203,11 +205,13 @@ def _cautions(bare: YbarraLohrFit) -> list[str]:
     if len(bare.data.terms) > 1 and not bare.noisy.domains.covariance.any():
         cautions.append(
             "No covariate has a sampling variance, so ybarra-lohr corrects nothing. Name the "
-            "variances with direct(covariate_variance=...), or use the model 'eblup' or 'hb'."
+            "variances with direct(covariate_variance=...), or use the model 'eblup' or 'hb'. "
+            "[option-unused]"
         )
     if bare.solution.sigma2[0] == 0:
         cautions.append(
-            "The between-domain variance is estimated at zero, so the MSE may be too small. "
-            "The model 'hb' avoids this, and suits covariates of about equal precision."
+            "The between-domain variance is estimated at zero, so the MSE may be too small. The "
+            "model 'hb' avoids this, and suits covariates of about equal precision. "
+            "[variance-at-zero]"
         )
     return cautions

@@ -79,25 +79,27 @@ def warnings(data: MultivariateData, point: Point, errors: Floats, own: Floats) 
     if (smallest := _smallest(data) < _SINGULAR).any():
         yield (
             f"The sampling covariance is singular for {data.named(smallest)}, so some combination "
-            "of their measures counts as exact. Call smooth('pooled') first."
+            "of their measures counts as exact. Call smooth('pooled') first. [raw-variances]"
         )
     if not _rank(point):
         yield (
             "All variances of the effects are estimated at zero, so the estimates are the "
-            "regression fit and their MSE may be too small. The model 'hb' avoids this."
+            "regression fit and their MSE may be too small. The model 'hb' avoids this. "
+            "[variance-at-zero]"
         )
         return
     if len(data.sampled_domains()) < _DOMAINS_PER_MEASURE * len(measures):
         yield (
             f"{len(data.sampled_domains())} domains are few for the covariance of {len(measures)} "
             "measures: the MSE is rough, and each measure alone may be more precise. Compare with "
-            "the model 'hb'."
+            "the model 'hb'. [parameter-unknown]"
         )
     if _uncorrelated(data) and _exposure(point, own) > _MATERIAL:
         yield (
             "The measures borrow much from each other, and their sampling errors count as "
             "uncorrelated. If they come from the same respondents, the MSE may be much too small: "
-            "start from the microdata, or use the model 'hb'. For separate surveys all is well."
+            "start from the microdata, or use the model 'hb'. For separate surveys all is well. "
+            "[measures-correlated]"
         )
     # A missing estimate's MSE is nearly all g1, and is only as good as the estimate of that.
     left = np.eye(len(measures)) - point.covariance @ point.inverse
@@ -110,9 +112,9 @@ def warnings(data: MultivariateData, point: Point, errors: Floats, own: Floats) 
     if doubtful.any():
         yield (
             f"{listing(measures[doubtful.any(axis=0)])} is missing for "
-            f"{data.named(np.flatnonzero(doubtful.any(axis=1)))}, "
-            "and the variance of their prediction is within two standard errors of zero. Their "
-            "intervals may cover much less than they claim. The model 'hb' allows for that."
+            f"{data.named(np.flatnonzero(doubtful.any(axis=1)))}, and the variance of their "
+            "prediction is within two standard errors of zero. Their intervals may cover much less "
+            "than they claim. The model 'hb' allows for that. [variance-at-zero]"
         )
 
 

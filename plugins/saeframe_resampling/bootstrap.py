@@ -150,7 +150,8 @@ class Bootstrap(_Replicated):
             errors=found,
             replayed=True,
             notes=(note, *run.notes),
-            warnings=(f"{note} replicates= and scheme= do not apply.",) * unused + run.warnings,
+            warnings=(f"{note} replicates= and scheme= do not apply. [option-unused]",) * unused
+            + run.warnings,
         )
 
 

@@ -79,7 +79,7 @@ class Jackknife(MSEEstimator):
             if part.fitted.mse is not None and errors.mse.sum() < part.fitted.mse.sum() / 2:
                 warnings += (
                     "The jackknife MSE is less than half the model's own. With few domains its "
-                    "correction for bias is erratic: prefer the model's own MSE.",
+                    "correction for bias is erratic: prefer the model's own MSE. [mse-too-small]",
                 )
         return MSE(mse=mse, errors=BlockErrors(blocks), notes=notes, warnings=warnings)
 

@@ -194,17 +194,19 @@ class Solution:
         if self._separation:
             yield (
                 f"{self._separation}. How close their shares lie to 0 or 1 then rests on the "
-                "prior. Merge rare categories, or leave the term out."
+                "prior. Merge rare categories, or leave the term out. [separation]"
             )
         if self.sigma2 == 0:
             yield (
                 "The between-domain variance is estimated at zero, so the estimates are the "
-                "regression fit and their intervals may be too short. method='bayes' avoids this."
+                "regression fit and their intervals may be too short. method='bayes' avoids this. "
+                "[variance-at-zero]"
             )
         elif self.sample.sums(self.sample.size).max() < 1.5:
             yield (
                 "No domain has more than one effective respondent, so the data cannot show how "
-                "much domains differ, and the intervals are a guess. Use wider domains."
+                "much domains differ, and the intervals are a guess. Use wider domains. "
+                "[parameter-unknown]"
             )
 
     def notes(self) -> Iterator[str]:

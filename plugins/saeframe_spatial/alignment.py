@@ -58,7 +58,8 @@ def _listed_links(
     if not mentioned.all():
         warnings.append(
             f"neighbours never mentions {listing(labels[~mentioned])}: each is taken as an island. "
-            "To confirm an island, map it to an empty list or pair it with itself at weight 0."
+            "To confirm an island, map it to an empty list or pair it with itself at weight 0. "
+            "[neighbours]"
         )
     if (islands := mentioned & (np.diff(links.indptr) == 0)).any():
         notes.append(f"Domains without neighbours of their own: {listing(labels[islands])}.")
@@ -70,7 +71,9 @@ def _listed_links(
         )
         # Nearest neighbours leave some links unanswered; a list of borders leaves all.
         if one_way.nnz > links.nnz / 2:
-            warnings.append(f"{remark} If neighbours are mutual, list each pair in both orders.")
+            warnings.append(
+                f"{remark} If neighbours are mutual, list each pair in both orders. [neighbours]"
+            )
         else:
             notes.append(remark)
     return links, notes, warnings

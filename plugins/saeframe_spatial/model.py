@@ -136,22 +136,23 @@ def _cautions(sigma2: float, rho: float, errors: ParameterErrors) -> tuple[str, 
         return (
             "The between-domain variance is estimated at zero, so rho cannot be estimated and is "
             "shown as 0. The estimates are the regression fit, and their MSE may be too small. "
-            "The model 'hb' avoids this.",
+            "The model 'hb' avoids this. [variance-at-zero]",
         )
     if abs(rho) == RHO_BOUND:
         return (
             f"rho is estimated at its bound, {rho}. The MSE takes it as known and may be too "
             "small. The data may be too few to estimate rho, or a covariate with a spatial trend "
-            "may be missing. Compare with the model 'hb'.",
+            "may be missing. Compare with the model 'hb'. [parameter-at-bound]",
         )
     if abs(rho) > _NEAR_BOUND:
         return (
             f"rho is estimated at {rho:.4f}, next to its bound, where the MSE is a rough one. A "
-            "covariate with a spatial trend may be missing. Compare with the model 'hb'.",
+            "covariate with a spatial trend may be missing. Compare with the model 'hb'. "
+            "[parameter-at-bound]",
         )
     if errors.vague:
         return (
             "The data say almost nothing about rho, so the MSE is a rough one. Compare with the "
-            "model 'hb', or use mse('parametric-bootstrap').",
+            "model 'hb', or use mse('parametric-bootstrap'). [parameter-unknown]",
         )
     return ()

@@ -85,11 +85,11 @@ class Shapes:
                 f"The data lack the shapes {listing(spare)}, which are left out. "
                 "direct(areas=...) adds them as unsampled domains."
             )
-        warnings = [f"{absent} Each is taken as an island."] if lacking.any() else []
+        warnings = [f"{absent} Each is taken as an island. [neighbours]"] if lacking.any() else []
         if np.mean(np.diff(links.indptr)[~lacking] == 0) > 0.25:
             warnings.append(
                 "Over a quarter of the shapes touch no other, and borrow from no neighbour. If "
-                "gaps part them, close those with .buffer(), or give a frame of pairs."
+                "gaps part them, close those with .buffer(), or give a frame of pairs. [neighbours]"
             )
         return links, notes, warnings
 

@@ -12,6 +12,7 @@ from saeframe.numerics import Floats, Weights
 from saeframe_time_series.panel import Panel
 from saeframe_time_series.prediction import PanelErrors, ParameterErrors, diagonals
 from saeframe_time_series.solution import Solution, estimates
+from saeframe_time_series.structures import constant, initial
 
 _MOST_ROUNDING = 1e-4  # in units of log-likelihood
 _AT_BOUND = 0.995  # the likelihood is so flat there that the search may stop short
@@ -27,7 +28,8 @@ class TimeSeriesFit(Fitted):
         data, panel, point = solution.data, solution.panel, solution.point
         scaling, root = panel.scaling, point.likelihood.coefficient_root
         covariance, slopes = solution.covariance_and_slopes()
-        parameter_errors = ParameterErrors.of(point.likelihood, covariance, slopes)
+        basis = panel.columns[..., :-1] @ root if solution.has_own_terms else None
+        parameter_errors = ParameterErrors.of(point.likelihood, covariance, slopes, basis)
         idle = solution.fixed_rho is None and not slopes[-1].any()  # no effect depends on ρ
         own, gamma = np.empty((2, *panel.sampled.shape))
         shared = panel.columns[..., :-1] @ (scaling.unit * root)
@@ -107,7 +109,27 @@ class TimeSeriesFit(Fitted):
         return root
 
 
+def _harmless_zeros(solution: Solution) -> list[str]:
+    """Variances at zero whose part the rest of the model takes over.
+
+    A lasting effect is much like a persistent series. The first period's effect is replaced by a
+    lasting one, or by the domains' own intercepts.
+    """
+    components = solution.structure.components
+    variance = dict(zip(components.values(), solution.point.variances, strict=True))
+    harmless = [constant] if any(variance.values()) else []
+    if (
+        harmless
+        and variance.get(initial) == 0
+        and (variance.get(constant) or solution.has_own_terms)
+    ):
+        harmless.append(initial)
+    return [name for name, each in components.items() if each in harmless and not variance[each]]
+
+
 def _notes(solution: Solution) -> Iterator[str]:
+    for name in _harmless_zeros(solution):
+        yield f"{name} is estimated at zero, so the fit leaves out that part of the model."
     if solution.fixed_rho is not None:
         yield f"rho was fixed at {solution.fixed_rho:g}, and the MSE takes it as known."
     if not solution.structure.is_stationary and not solution.panel.sampled[:, 0].any():
@@ -124,30 +146,31 @@ def _warnings(solution: Solution, identified: int) -> Iterator[str]:
     if len(zero) == len(point.variances):
         yield (
             "All variances are estimated at zero, so the estimates are the regression fit and "
-            "their MSE may be too small. The model 'hb' avoids this."
+            "their MSE may be too small. The model 'hb' avoids this. [variance-at-zero]"
         )
         return
-    for name in zero:
+    for name in (name for name in zero if name not in _harmless_zeros(solution)):
         yield (
             f"{name} is estimated at zero, its bound, so the fit leaves out that part of the "
             "model. If that is only because the data are weak, the MSE is rough and the intervals "
-            "may cover less than they claim."
+            "may cover less than they claim. [variance-at-zero]"
         )
     limit = structure.limit(solution.panel.time[solution.panel.sampled.any(axis=0)])
     if solution.fixed_rho is None and abs(point.rho) >= _AT_BOUND * limit:
         advice = "Try the model 'dynamic', or fix" if structure.is_stationary else "Consider fixing"
         yield (
             f"rho is estimated at its bound of {point.rho:.4g}, so predictions for periods "
-            f"without a sample are unreliable. {advice} rho=."
+            f"without a sample are unreliable. {advice} rho=. [parameter-at-bound]"
         )
     if point.likelihood.rounding > _MOST_ROUNDING:
         yield (
             "Domains differ by so much more than they change over time that rounding blurs the "
-            "likelihood, and the parameters are approximate. Add a covariate for their level."
+            "likelihood, and the parameters are approximate. Add a covariate for their level. "
+            "[not-converged]"
         )
     if identified < solution.count:
         yield (
             "The data do not identify every covariance parameter. Other values fit as well, and "
             "may predict periods without a sample differently. Fix rho=, or use a simpler model "
-            "or formula."
+            "or formula. [parameter-unknown]"
         )

@@ -6,6 +6,10 @@ For one domain let W = (G + Σ)⁻¹ over its sampled periods, B = GW and L = I 
     g1 = LGL′ + BΣB′,   g2 = LX Var(β) X′L′,   g3 = Σⱼₖ Var(δ)ⱼₖ L GⱼWGₖ L′,
 
 where Gⱼ is the derivative of G by the parameter δⱼ, and g1 has the derivative LGⱼL′.
+
+That g3 takes β as known, which is sound while many domains share each coefficient. A term that one
+domain has to itself, such as its intercept, takes up any change of δ along it. So it is projected
+out of GⱼWGₖ first: the variance of such a δ is huge, and would otherwise enter the MSE in full.
 """
 
 import functools
@@ -20,6 +24,7 @@ from saeframe.numerics import FactorErrors, Floats, Ints, Weights
 from saeframe_time_series.likelihood import Likelihood
 from saeframe_time_series.panel import Panel
 
+_UNTIL_GONE = 1024  # a power that leaves nothing of a leverage below 0.99
 _UNIDENTIFIED = 1e-9  # an eigenvalue of the information, whose diagonal is about one
 
 
@@ -31,6 +36,11 @@ class Filter:
     noise: Floats
     weight: Floats
     left: Floats
+
+    def own_terms(self, basis: Floats) -> Floats:
+        """For each domain, the projection on the terms in which its leverage is 1."""
+        hat = basis @ (self.weight @ basis).swapaxes(1, 2)
+        return np.linalg.matrix_power(hat, _UNTIL_GONE)
 
     def g1(self, covariance: Floats) -> Floats:
         """The mean square error of these weights, were the effects to have this covariance."""
@@ -81,9 +91,13 @@ class ParameterErrors:
     """Matrices Dₐ with Σ DₐWDₐ = Σ Var(δ)ⱼₖ GⱼWGₖ, one for each identified direction."""
     corrected: Floats
     """G less the bias that ML gives it."""
+    basis: Floats | None
+    """X times a root of Var(β), if some domains have terms of their own."""
 
     @classmethod
-    def of(cls, likelihood: Likelihood, covariance: Floats, slopes: Floats) -> Self:
+    def of(
+        cls, likelihood: Likelihood, covariance: Floats, slopes: Floats, basis: Floats | None
+    ) -> Self:
         """`slopes` are those of the estimated parameters, which come first in `likelihood`."""
         count = len(slopes)
         scale = likelihood.scale[:count]
@@ -97,11 +111,15 @@ class ParameterErrors:
             # Near a bound the correction can exceed G, which is never negative.
             spread, axes = np.linalg.eigh(covariance - bias)
             covariance = covariance - bias - (axes * spread.clip(None, 0)) @ axes.T
-        return cls(directions, covariance)
+        return cls(directions, covariance, basis)
 
     def own(self, batch: Filter) -> Floats:
         """g1 + 2g3, less the bias of ML, as a matrix for each domain."""
-        inner = sum(_sandwich(direction, batch.weight) for direction in self.directions)
+        weight, directions = batch.weight, list(self.directions)
+        if self.basis is not None:
+            rest = np.eye(weight.shape[-1]) - batch.own_terms(self.basis[batch.domains])
+            weight, directions = weight @ rest, [rest @ each for each in directions]
+        inner = sum(_sandwich(direction, weight) for direction in directions)
         return batch.g1(self.corrected + 2 * inner)
 
 

@@ -51,6 +51,17 @@ class Solution:
         covariance, _ = self.covariance_and_slopes()
         return Blup(self.panel, covariance, self.point.likelihood.coefficients)
 
+    @functools.cached_property
+    def has_own_terms(self) -> bool:
+        """Whether some domain alone determines a combination of the coefficients."""
+        basis = self.panel.columns[..., :-1] @ self.point.likelihood.coefficient_root
+        for batch in self.blup.filters():
+            own = basis[batch.domains]
+            leverage = np.sum(own * (batch.weight @ own), axis=(1, 2))
+            if leverage.max() > 0.99 and diagonals(batch.own_terms(own)).sum(axis=1).max() > 0.5:
+                return True
+        return False
+
     def estimate(self) -> Floats:
         return estimates(self.blup, self.data)
 

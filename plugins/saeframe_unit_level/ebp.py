@@ -3,7 +3,7 @@
 import math
 import numbers
 import secrets
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from typing import Any, ClassVar
 
 import attrs
@@ -27,7 +27,6 @@ from saeframe_unit_level.targets import Targets
 from saeframe_unit_level.world import World
 
 _MOST_DRAWS = 100_000
-_HEAVY_TAILS = 3  # of excess kurtosis, as for the Laplace distribution
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -224,23 +223,30 @@ def _notes(model: Ebp, targets: Targets) -> Iterator[str]:
 
 
 def _warnings(targets: Targets) -> Iterator[str]:
-    regression = targets.regression
-    outcome, excess = regression.data.outcome, regression.excess_kurtosis
+    outcome = targets.regression.data.outcome
     if targets.has_line and (targets.line < outcome.min() or targets.line > outcome.max()):
         yield (
             f"The poverty line of {targets.line:g} lies outside the sampled outcomes, from "
             f"{outcome.min():g} to {outcome.max():g}. threshold= is in the outcome's units; for a "
-            "share of the median, give threshold=lambda median: 0.6 * median."
+            "share of the median, give threshold=lambda median: 0.6 * median. [poverty-line]"
         )
-    shaped = [
-        label
-        for label, each in targets.indicators.items()
-        if isinstance(each, Poverty) or not isinstance(each, Mean)
-    ]
-    if shaped and excess > max(_HEAVY_TAILS, 5 * np.sqrt(24 / len(outcome))):
+    if (
+        targets.has_line
+        and callable(targets.threshold)
+        and _takes_all_outcomes(targets.threshold, outcome)
+    ):
         yield (
-            "The residuals have far heavier tails than normal ones (excess kurtosis "
-            f"{excess:.3g}). That can bias {', '.join(shaped)} by more than the standard error, "
-            "and no bootstrap counts it. See plot.unit_residuals(), and try other terms or another "
-            "transform."
+            "The function in threshold= seems written for all outcomes, as in emdi, but it gets "
+            f"their weighted median alone, and so gave the line {targets.line:g}. Give the line as "
+            "a number, or as in threshold=lambda median: 0.6 * median. [poverty-line]"
         )
+
+
+def _takes_all_outcomes(function: Callable[[Any], Any], outcome: Floats) -> bool:
+    """Whether it makes one number of many values, and another one than of their median."""
+    median = float(np.median(outcome))
+    try:
+        of_all = function(median * np.array([0.25, 0.5, 1, 2, 8]))
+        return np.ndim(of_all) == 0 and not np.isclose(of_all, function(median))
+    except Exception:  # the user's function of one number may fail on many in any way
+        return False

@@ -92,7 +92,7 @@ def described(regression: Regression, estimate: Floats, *notes: str) -> dict[str
         warnings += (
             "The between-domain variance is estimated at zero, so the estimates rest on the "
             "regression alone and their MSE may be too small. The area-level model 'hb' avoids "
-            "this.",
+            "this. [variance-at-zero]",
         )
     elif rank < len(mixed.effect_root):
         notes += (
@@ -173,7 +173,8 @@ def spread_warnings(regression: Regression) -> tuple[str, ...]:
         f"With the weights, the residuals' variance is {abs(excess):.0%} "
         f"{'above' if excess > 0 else 'below'} the fitted one, which weighted=True leaves "
         "unweighted. That biases rates, inequality and back-transformed means, and the bootstrap "
-        "does not count it. Add the variables behind the weights to the formula or to scale_by=."
+        "does not count it. Add the variables behind the weights to the formula or to scale_by=. "
+        "[weights-ignored]"
     )
     return (warning,) * (abs(excess) > _MATERIAL_EXCESS)
 

@@ -109,6 +109,10 @@ class NestedError(UnitModel):
                 "population's, which weights and clusters rule out. Use residuals='normal'."
             )
 
+    @property
+    def back_transforms_normal_errors(self) -> bool:
+        return self.transform is not None and self.residuals == "normal"
+
     def fit(self, data: UnitData) -> LinearFit | TransformedFit:
         regression = self.regression(data)
         if self.transform is not None:
@@ -156,5 +160,6 @@ def _crossing(regression: Regression) -> tuple[str, ...]:
         return ()
     return (
         "The clusters cross domains, but the model's own MSE takes their parts as independent, "
-        "which makes it too small for aggregates. Use mse('parametric-bootstrap').",
+        "which makes it too small for aggregates. Use mse('parametric-bootstrap'). "
+        "[domains-correlated]",
     )

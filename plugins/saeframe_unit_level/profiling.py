@@ -45,12 +45,13 @@ def best_shift(
     if gap < _GAPS_SEARCHED[0] + 1e-2:
         warnings = (
             "The shift is held just above minus the least outcome, as happens when many units "
-            "share that value. No log suits them: see diagnostics(), and try transform='cbrt'.",
+            "share that value. No log suits them: see diagnostics(), and try transform='cbrt'. "
+            "[parameter-at-bound]",
         )
     elif gap > _GAPS_SEARCHED[1] - 1e-2:
         warnings = (
             "The shift is held at the top of its range, since the outcome is not skewed to the "
-            "right. Use transform=None.",
+            "right. Use transform=None. [parameter-at-bound]",
         )
     return at(gap), warnings
 

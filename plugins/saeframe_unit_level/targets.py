@@ -169,7 +169,13 @@ class Targets:
         order = np.argsort(outcomes)
         reached = np.cumsum(np.ones(len(order)) if weight is None else weight[order])
         median = float(outcomes[order[np.searchsorted(reached, (0.5 - 1e-10) * reached[-1])]])
-        line = self.threshold(median)
+        try:
+            line = self.threshold(median)
+        except (TypeError, AttributeError) as error:
+            raise SaeError(
+                "The function in threshold= gets one number, the weighted median, as in "
+                f"threshold=lambda median: 0.6 * median. This one failed on it: {error}."
+            ) from error
         if not isinstance(line, numbers.Real) or not 0 < float(line) < math.inf:
             raise SaeError(
                 "The function in threshold= must turn the median into a number above zero, but "

@@ -66,7 +66,8 @@ class Fitted:
         More columns for `Fit.to_frame()`, of any type, with a value for each estimate. They may not
         take a name that tables have, and later steps such as benchmarking leave them as they are.
     warnings : tuple of str
-        Sentences that the core raises as warnings: once, and not for each replicate.
+        Sentences that the core raises as warnings: once, and not for each replicate. Each may end
+        with a code in brackets, such as "[variance-at-zero]".
 
     Examples
     --------
@@ -267,6 +268,12 @@ class Model(Method, Generic[D]):
         """The same for the design's clusters. For a model of both arms, True if it counts
         `ArmData.arm_correlation`."""
         return False
+
+    @property
+    def back_transforms_normal_errors(self) -> bool:
+        """True if a unit-level model's means are right only for normal errors, and so the core
+        should warn of heavy tails. By default, whether its option `transform` is set."""
+        return getattr(self, "transform", None) is not None
 
     def variants(self) -> Sequence[Self]:
         """The configurations that a search may choose between, if options were left open.

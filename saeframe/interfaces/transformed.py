@@ -282,5 +282,5 @@ def _beyond(transform: Transform, data: AreaData, mean: Floats) -> tuple[str, ..
         return ()
     return (
         f"The regression runs past the end of the {transform.name} scale for {data.named(flat)}, "
-        "so their MSE is too small. Check their covariates, or change the formula.",
+        "so their MSE is too small. Check their covariates, or change the formula. [out-of-range]",
     )

@@ -294,5 +294,5 @@ def _too_rare(share: Floats, size: Floats) -> tuple[str, ...]:
     return (
         "Most domains expect less than one case in their effective sample. The arcsin transform "
         "then overstates rare shares, and its intervals cover too little. Use a binomial model "
-        "without a transform, or wider domains.",
+        "without a transform, or wider domains. [linear-shares]",
     )

@@ -46,7 +46,11 @@ class Replicates:
     @property
     def warnings(self) -> tuple[str, ...]:
         """A sentence if any failed, for `MSE.warnings`."""
-        return (f"{self.notes[0]} The first: {self.reason}",) if self.failed else ()
+        return (
+            (f"{self.notes[0]} The first: {self.reason} [replicates-failed]",)
+            if self.failed
+            else ()
+        )
 
 
 def one_by_one(replicate: Callable[[int, np.random.Generator], Floats]) -> Task:

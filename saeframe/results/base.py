@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import attrs
 import pandas as pd
 
-from saeframe.errors import SaeError
+from saeframe.errors import SaeError, warn
 from saeframe.output.overview import Overview, Summary
 from saeframe.results.history import Step
 
@@ -83,6 +83,8 @@ class Result(ABC):
     ) -> Path:
         """Write one self-contained HTML page.
 
+        That of a fit includes `Fit.validate()`, wherever it takes only a few seconds.
+
         Parameters
         ----------
         path : str or path
@@ -110,7 +112,12 @@ class Result(ABC):
         """
         from saeframe.output.report import write_report
 
-        content = self._overview(), self._details(), self._figures()
+        overview, (sentences, warnings) = self._overview(), self._validation()
+        for message in warnings:
+            warn(message)
+        findings = [*overview.findings, *(("Validation", each) for each in sentences)]
+        overview = attrs.evolve(overview, findings=findings, warnings=overview.warnings + warnings)
+        content = overview, self._details(), self._figures()
         return write_report(*content, path, cv_threshold, self._maps(shapes))
 
     def to_excel(self, path: str | PathLike[str], *, cv_threshold: float = 0.2) -> Path:
@@ -145,6 +152,14 @@ class Result(ABC):
         """The table for summaries and plots, which raise no warnings of their own."""
         return self.to_frame(level)
 
+    def _table_remarks(self) -> tuple[list[str], list[str]]:
+        """The notes and warnings about this table alone, which later steps do not inherit."""
+        return [], []
+
+    def _validation(self) -> tuple[list[str], list[str]]:
+        """For the report: what the survey says of a fit's error, and any warning."""
+        return [], []
+
     def _by_measure(self) -> pd.DataFrame | None:
         """A line for each measure, if there are several."""
         return None
@@ -174,6 +189,8 @@ class Result(ABC):
         title, findings = self._describe()
         notes = [note for step in self._history for note in step.notes]
         warnings = [warning for step in self._history for warning in step.warnings]
+        own = self._table_remarks()
+        notes, warnings = notes + own[0], warnings + own[1]
         return Overview(
             title,
             findings,

@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 
 from saeframe.errors import SaeError, warn
-from saeframe.results import diagnostics, tables
+from saeframe.results import diagnostics, tables, validation
 from saeframe.results.direct import Direct
 from saeframe.results.discontinuity import Discontinuity
 from saeframe.results.fit import Fit
-from saeframe.survey.measures import Rows
+from saeframe.steps.validation import Validation
+from saeframe.survey.measures import Measure, Rows
 
 Comparable = Direct | Fit | Discontinuity
 _COLUMNS = [
@@ -21,7 +22,11 @@ _COLUMNS = [
 
 
 def compare(
-    results: Mapping[Hashable, Comparable] | None = None, /, **named: Comparable
+    results: Mapping[Hashable, Comparable] | None = None,
+    /,
+    *,
+    validate: bool = False,
+    **named: Comparable,
 ) -> pd.DataFrame:
     """Put several results side by side.
 
@@ -29,8 +34,10 @@ def compare(
     ----------
     results : mapping, optional
         Direct estimates, fits or discontinuities, by name.
+    validate : bool
+        Whether to judge them by the survey's own evidence, as `Fit.validate()` does.
     **named
-        The same, as keywords.
+        More results, as keywords.
 
     Returns
     -------
@@ -38,7 +45,10 @@ def compare(
         A row for each result and measure. `estimate`, `se` and `shrinkage` are means over the
         domains, and the four measures of `Fit.diagnostics()` are in percent. The national
         aggregates need one period and, for means, sizes. `loglik_deficit` is the distance to the
-        best likelihood; both are left missing unless the fits' likelihoods are comparable.
+        best likelihood; both are left missing unless the fits' likelihoods are comparable. With
+        `validate`, also the figures of `Fit.validate()`, and `behind` with `behind_se`: by how much
+        the mean squared error exceeds that of the best result for the same measure. Discontinuities
+        have none of these.
 
     Examples
     --------
@@ -55,16 +65,42 @@ def compare(
     if results is not None and not isinstance(results, Mapping):
         raise SaeError("Name the results, as in compare(hb=first, eblup=second).")
     everything: dict[Any, Comparable] = {**(results or {}), **named}
+    if isinstance(validate, Comparable):  # a result of that name
+        everything["validate"], validate = validate, False
     rows: dict[Hashable, dict[str, float]] = {}
     for name, result in everything.items():
         if not isinstance(result, Comparable):
             raise SaeError(f"{name!r} is a {type(result).__name__}, which has no estimates.")
         rows.update(_rows(name, result))
     frame = pd.DataFrame.from_dict(rows, orient="index").reindex(columns=_COLUMNS)
-    likelihoods = _likelihoods({n: r for n, r in everything.items() if isinstance(r, Fit)})
+    fits = {name: each for name, each in everything.items() if isinstance(each, Fit)}
+    likelihoods = _likelihoods(fits, quietly=validate)
     frame["loglik"] = pd.Series(likelihoods, dtype=float)
     frame["loglik_deficit"] = frame["loglik"].max() - frame["loglik"]
+    if validate:
+        judged = dict(pair for each in everything.items() for pair in _validations(*each))
+        if not judged:
+            raise SaeError("validate=True needs a fit or direct estimates among the results.")
+        frame = frame.join(validation.compared(judged))
     return frame.rename_axis("result")
+
+
+def _validations(
+    name: Hashable, result: Comparable
+) -> Iterator[tuple[Hashable, tuple[Validation, Measure]]]:
+    if isinstance(result, Discontinuity):
+        return
+    found = (
+        Validation.of_direct(result._survey)
+        if isinstance(result, Direct)
+        else validation.announced(result._estimation, None)
+    )
+    keys = found.rows.measure_keys
+    for label, rows in _by_measure(keys, list(keys)):
+        yield (
+            f"{name} ({label})" if len(keys.columns) else name,
+            (found, found.rows.measures[rows.index[0]]),
+        )
 
 
 def _rows(name: Hashable, result: Comparable) -> Iterator[tuple[Hashable, dict[str, float]]]:
@@ -103,7 +139,7 @@ def _by_measure(frame: pd.DataFrame, keys: list[Hashable]) -> Iterator[tuple[str
         yield ", ".join(str(part) for part in parts if not pd.isna(part)), rows
 
 
-def _likelihoods(fits: Mapping[Hashable, Fit]) -> dict[Hashable, float]:
+def _likelihoods(fits: Mapping[Hashable, Fit], *, quietly: bool) -> dict[Hashable, float]:
     found, bases = {}, set()
     for name, fit in fits.items():
         parts = fit._estimation.parts
@@ -114,9 +150,10 @@ def _likelihoods(fits: Mapping[Hashable, Fit]) -> dict[Hashable, float]:
             terms = tuple(part.data.terms for part in parts) if parts[0].fitted.restricted else None
             basis = (parts[0].fitted.likelihood_of, fit._estimation.kind.has_units)
             bases.add((terms, basis, direct[~np.isnan(direct)].tobytes()))
-    if len(bases) > 1:
+    if len(bases) > 1 and not quietly:
         warn(
             "The likelihoods are left out: they are of different data or scales, or REML "
-            "likelihoods of different formulas. Fit with method='ml' to compare formulas."
+            "likelihoods of different formulas. Fit with method='ml' to compare formulas, or give "
+            "validate=True. [left-missing]"
         )
     return found if len(bases) == 1 else {}

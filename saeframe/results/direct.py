@@ -9,6 +9,8 @@ import numpy as np
 import pandas as pd
 
 from saeframe import registry
+from saeframe.checks.survey import design, measures
+from saeframe.checks.survey.smoothing import unlike_domains
 from saeframe.data.formulas import Terms
 from saeframe.data.roles import Roles, as_names
 from saeframe.data.table import Table
@@ -28,9 +30,8 @@ from saeframe.steps.direct_figures import DirectFigures
 from saeframe.steps.direct_replay import DirectReplay, resamplers, with_variances
 from saeframe.steps.estimation import Specification
 from saeframe.steps.recording import recorded
-from saeframe.survey import checks, smoothing
+from saeframe.survey import smoothing
 from saeframe.survey.build import Request, build_survey
-from saeframe.survey.measure_checks import measure_warnings, within_range
 from saeframe.survey.measures import Arm, Measure, Rows
 from saeframe.survey.survey import Survey
 
@@ -105,8 +106,8 @@ class Direct(Result):
         labels = [] if survey.rows.arm_labels is None else survey.rows.arm_labels.tolist()
         named = labels if isinstance(arms, str) and arms == "both" and labels else as_names(arms)
         wanted = dict.fromkeys(survey.arm(label, "arms=") for label in named) or [Arm.MODELLED]
-        survey = survey.smooth(how, measures := survey.measures(*wanted))
-        misfits = {each: smoothing.misfits(survey[each], survey.cells) for each in measures}
+        survey = survey.smooth(how, smoothed := survey.measures(*wanted))
+        misfits = {each: unlike_domains(survey[each], survey.cells) for each in smoothed}
         name, given = (None, {"method": how}) if callable(how) else (how, {})
         step = record("smooth", name, {**given, "arms": arms}, warnings=survey.rows.merged(misfits))
         return Direct((*self._history, step), survey)
@@ -283,7 +284,7 @@ class Direct(Result):
         if (lacking := np.isnan(found.variance) & ~np.isnan(found.estimate)).any():
             warn(
                 f"The variance is missing for {rows.named(contrasts.anchor[lacking])}, as that of "
-                "one of its periods is. Call smooth() first."
+                "one of its periods is. Call smooth() first. [variance-missing]"
             )
         columns = tables.precision(found.estimate, "variance", found.variance, level, found)
         return tables.table(*contrasts.table(rows, columns))
@@ -409,17 +410,13 @@ class Direct(Result):
         0    D01  alternative   15.0   23.7
         1    D01      regular   19.9   25.0
         """
-        survey, rows = self._survey, self._survey.rows
-        flat = (survey.column(rows, "variance") == 0) & ~survey.column(rows, "enumerated")
-        # Other outcomes from microdata were warned of at once.
-        shares = np.array([survey[each].two_values is not None for each in rows.measures])
-        if (flat := flat & (shares[rows.measure] | (not survey.samples))).any():
-            cause = ", but of equal answers: go by the interval" * bool(shares.any())
-            warn(
-                f"The standard error of 0 for {rows.named(flat)} is not that of a census{cause}. "
-                "smooth() gives such domains a standard error."
-            )
-        return self._table(level)
+        table = self._table(level)
+        for message in self._table_remarks()[1]:
+            warn(message)
+        return table
+
+    def _table_remarks(self) -> tuple[list[str], list[str]]:
+        return measures.of_table(self._survey)
 
     def _table(self, level: float = 0.95) -> pd.DataFrame:
         survey, rows = self._survey, self._survey.rows
@@ -481,9 +478,9 @@ def run_direct(frame: pd.DataFrame, arguments: Mapping[str, Any]) -> Direct:
         population,
         *copy.deepcopy([arguments[k] for k in ("period_step", "autocorrelation", "covariance")]),
     )
-    survey, warnings = within_range(build_survey(request))
-    warnings += checks.design_warnings(survey, roles_by_name=arguments["y"] is None)
-    warnings += measure_warnings(survey)
+    survey = build_survey(request)
+    notes, found = measures.of_direct(survey)
+    warnings = [*design.design_warnings(survey, roles_by_name=arguments["y"] is None), *found]
     shown, roles = dict(arguments), attrs.asdict(survey.cells.roles, recurse=False)
     if arguments["stages"] is not None:  # as it was typed
         roles |= {"stages": list(arguments["stages"]), "cluster": None, "fpc": None}
@@ -491,5 +488,7 @@ def run_direct(frame: pd.DataFrame, arguments: Mapping[str, Any]) -> Direct:
         if isinstance(value, tuple):
             value = value[0] if len(value) == 1 else list(value)
         shown[name] = None if (name, value) in _DEFAULTS or value in ([], {}) else value
-    step = record("direct", None, shown, checks.design_notes(survey), dict.fromkeys(warnings))
+    step = record(
+        "direct", None, shown, [*design.design_notes(survey), *notes], dict.fromkeys(warnings)
+    )
     return Direct((step,), survey)

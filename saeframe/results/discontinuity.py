@@ -11,6 +11,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse, special
 
+from saeframe.checks import discontinuity as checks
+from saeframe.checks.aggregates import correlated_domains
 from saeframe.data.labels import joint_codes, require_matches
 from saeframe.data.table import Table
 from saeframe.errors import SaeError, SaeWarning, attempt, chosen, listing, warn
@@ -86,7 +88,11 @@ class Discontinuity(Result):
         0       3.2  0.6
         """
         found = aggregation.of_gap(self._survey, self._estimation, self._gap, by)
-        for message in found.warnings:
+        messages, weights = list(found.warnings), found.grouping.weights()
+        if self._estimation and self._gap.estimator is None:
+            way_out = "discontinuity(variance='bootstrap')"
+            messages += correlated_domains(self._estimation, self._gap.rows, weights, way_out)
+        for message in messages:
             warn(message)
         columns = self._columns(
             found.estimate, found.variance, found.intervals, found.bounds, level
@@ -152,7 +158,10 @@ class Discontinuity(Result):
         own = 0 if variance is None else table.numbers(variance, missing=True, negative=False)
         total = np.where(np.isnan(estimate), np.nan, added + factor**2 * own)
         if (lost := np.isnan(estimate) & ~np.isnan(figures)).any():
-            warn(f"There is no discontinuity for {table.where(lost)}, so they are left missing.")
+            warn(
+                f"There is no discontinuity for {table.where(lost)}, so they are left missing. "
+                "[left-missing]"
+            )
         columns = {**tables.precision(estimate, "variance", total, level), "added_variance": added}
         earlier = tuple(f"original_{name}" for name in columns)
         clashes = (name for name in table.frame if name in columns or str(name).endswith(earlier))
@@ -379,6 +388,10 @@ class Discontinuity(Result):
             return tables.by_measure(self._gap.rows, self.to_frame())
         return findings.by_measure(self._estimation, self._gap.rows, self.to_frame())
 
+    def _validation(self) -> tuple[list[str], list[str]]:
+        sentences, warnings = self.fit._validation()
+        return [f"Of the fit behind the discontinuities. {each}" for each in sentences], warnings
+
     def _details(self) -> dict[str, pd.DataFrame]:
         title = "Estimates of the fit" if self._estimation else "Estimates of both arms"
         return {title: self.fit._table(), **self.fit._details()}
@@ -431,44 +444,8 @@ def run_discontinuity(
         if estimation
         else direct_gap(survey, variance, options)
     )
-    messages = list(gap.warnings)
-    if estimation and gap.method == "design":
-        messages.append(
-            "The design variance leaves out the bias of shrinkage, so its intervals may cover "
-            "less than they claim. variance='conservative' counts it."
-        )
-    if (negative := gap.variance < 0).any():
-        messages.append(
-            f"The variance came out negative for {gap.rows.named(negative)}, and is cut at zero "
-            "(see the column truncated). variance='conservative' cannot be negative."
-        )
-    if (lacking := np.isnan(gap.variance)).any():
-        messages.append(
-            f"The discontinuity or its variance is missing for {gap.rows.named(lacking)}, where "
-            f"{'the regular' if estimation else 'an'} arm has no sample, or a single unit or "
-            "cluster."
-        )
-    known = (
-        survey.with_borrowed_variances(for_zeros=True) if estimation else survey.for_differences()
-    )
-    arms = [Arm.REGULAR] if estimation else [Arm.REGULAR, Arm.MODELLED]
-    notes = [*gap.notes, ASSUMPTION]
-    if any(np.any(known[each].borrowed) for each in survey.measures(*arms)):
-        notes.append("A pooled variance stands in where one cluster or equal values give none.")
-    for arm in arms:
-        own = gap.rows.with_measures(survey.measures(arm))
-        flat = (known.column(own, "variance") == 0) & ~survey.column(own, "enumerated")
-        if not estimation and gap.intervals:  # a share's interval does without its variance
-            flat &= np.array([survey[each].two_values is None for each in own.measures])[
-                own.measure
-            ]
-        if flat.any():
-            messages.append(
-                f"The {'regular' if arm is Arm.REGULAR else 'other'} arm's variance is zero for "
-                f"{gap.rows.named(flat)}, as when all answers are equal, so these intervals are "
-                f"too short. Call smooth(arms='both') {'before the fit' if estimation else 'first'}."
-            )
+    notes, messages = checks.of_gap(survey, gap, modelled=estimation is not None)
     arguments = {"ref": ref, "variance": gap.method}
     arguments |= options_of(gap.estimator) if gap.estimator else {}
-    step = record("discontinuity", None, arguments, notes, messages)
+    step = record("discontinuity", None, arguments, (*notes, ASSUMPTION), messages)
     return Discontinuity((*history, step), source, survey, estimation, gap, sign)

@@ -1,6 +1,7 @@
 """Model-based estimates, and the steps that follow a fit."""
 
 import functools
+import time
 from collections.abc import Callable, Iterable, Mapping
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -9,14 +10,16 @@ import numpy as np
 import pandas as pd
 
 from saeframe import registry
+from saeframe.checks import fit as fit_checks
+from saeframe.checks.aggregates import correlated_domains
 from saeframe.errors import SaeError, chosen, warn
 from saeframe.interfaces import Benchmarker, GivesDraws, GivesIntervals, MSEEstimator
 from saeframe.numerics import Floats
-from saeframe.results import diagnostics, findings, parts, replicates, tables
+from saeframe.results import diagnostics, findings, parts, replicates, tables, validation
 from saeframe.results.base import Result
 from saeframe.results.discontinuity import Discontinuity, run_discontinuity
 from saeframe.results.history import Step, record
-from saeframe.steps import aggregation, cautions, unit_checks
+from saeframe.steps import aggregation, unit_checks
 from saeframe.steps.benchmarking import TREATMENTS
 from saeframe.steps.contrasts import Contrasts, separate_periods
 from saeframe.steps.estimation import Estimation, Specification, fit_model
@@ -77,18 +80,21 @@ class Fit(Result):
         """
         configured = registry.configure(MSEEstimator, estimator, options)
         uncertainty, found = Replay(self._estimation).run(configured)
+        estimation = attrs.evolve(self._estimation, uncertainty=uncertainty, estimator=configured)
         warnings = found.warnings
         if configured.variance_only:
             warnings += (
                 f"{configured.name!r} gives a variance, without the bias of shrinkage. The column "
-                "mse holds that variance, and its intervals may cover less than they claim.",
+                "mse holds that variance, and its intervals may cover less than they claim. "
+                "[variance-only]",
             )
+        else:
+            warnings += tuple(fit_checks.of_mse(estimation))
         step = record("mse", configured, {}, found.notes, warnings)
         history = (
             attrs.evolve(earlier, notes=(), warnings=()) if earlier.name == "mse" else earlier
             for earlier in self._history
         )
-        estimation = attrs.evolve(self._estimation, uncertainty=uncertainty, estimator=configured)
         return Fit((*history, step), estimation)
 
     def benchmark(
@@ -203,8 +209,14 @@ class Fit(Result):
            estimate   se  direct
         0      21.5  0.5    21.5
         """
-        found = aggregation.of_fit(self._estimation, by)
-        for message in found.warnings:
+        estimation, found = self._estimation, aggregation.of_fit(self._estimation, by)
+        messages = list(found.warnings)
+        if not (
+            estimation.uncertainty.resampled or np.allclose(found.variance, found.direct[1], atol=0)
+        ):
+            weights = found.grouping.weights()
+            messages += correlated_domains(estimation, estimation.rows, weights, "mse('bootstrap')")
+        for message in messages:
             warn(message)
         columns = tables.precision(
             found.estimate, "mse", found.variance, level, bounds=found.bounds
@@ -251,7 +263,7 @@ class Fit(Result):
         if (per := high[(low == 0) & np.isin(high, (100, 1000, 100_000))]).size:
             warn(
                 f"The estimates are shares out of {per[0]:,.0f}, so the totals are that many times "
-                f"the counts. Divide the outcome by {per[0]:,.0f} first."
+                f"the counts. Divide the outcome by {per[0]:,.0f} first. [shares-out-of]"
             )
         powers = dict.fromkeys(("estimate", "se", "lower", "upper", "direct", "direct_se"), 1)
         powers |= {"bias": 1, "mse": 2, "variance": 2, "mse_with_bias": 2}
@@ -358,6 +370,35 @@ class Fit(Result):
         36
         """
         return self._series("diagnostic", diagnostics.entries(self._estimation))
+
+    def validate(self, seed: int | None = None) -> pd.Series:
+        """The mean squared error of the sampled domains, by the survey's own evidence.
+
+        It needs no truth and does not trust the model, so it also compares fits whose criteria do
+        not. The chain runs again on some slightly perturbed surveys, with any selection and
+        benchmarking. It warns if the stated error is clearly too small.
+
+        Parameters
+        ----------
+        seed : int, optional
+            For the perturbations. Without it they are the same each time.
+
+        Returns
+        -------
+        pandas.Series
+            `survey_mse`, which is noisy and can be negative, its standard error `survey_mse_se`,
+            the fit's own `stated_mse`, and the direct estimates' `direct_mse`. Each is a mean over
+            all periods; several measures have one each.
+
+        Examples
+        --------
+        >>> import saeframe
+        >>> direct = saeframe.datasets.parallel_run(domains=100).data.sae.direct()
+        >>> found = direct.fit("hb", "property_crime").validate()
+        >>> bool(found["survey_mse"] < found["direct_mse"])
+        True
+        """
+        return validation.series(self._estimation, seed)
 
     def residuals(self) -> pd.DataFrame:
         """Each sampled domain's standardised residual, about N(0, 1) if the model holds.
@@ -552,6 +593,10 @@ class Fit(Result):
     def _by_measure(self) -> pd.DataFrame | None:
         return findings.by_measure(self._estimation, self._estimation.rows, self.to_frame())
 
+    def _validation(self) -> tuple[list[str], list[str]]:
+        seconds = sum(step.seconds for step in self._history if step.name in ("select", "fit"))
+        return validation.remarks(self._estimation, seconds)
+
     def _details(self) -> dict[str, pd.DataFrame]:
         found = {
             "Coefficients": self.coefficients,
@@ -594,12 +639,14 @@ def run_fit(
     formula: Any,
     warnings: Iterable[str] = (),
 ) -> Fit:
-    model = next(iter(specifications.values())).model
+    model, start = next(iter(specifications.values())).model, time.perf_counter()
     kind = suited_kind(survey, model)
     survey, pooled = kind.prepared(survey, model)
     survey = kind.completed(survey, {key: each.terms[0] for key, each in specifications.items()})
     estimation = fit_model(survey, specifications)
-    notes, found = cautions.remarks(estimation, pooled)
+    notes, found = fit_checks.of_fit(estimation, pooled)
     notes = [POOLED_NOTE] * bool(pooled) + notes
-    step = record("fit", model, {"formula": formula}, notes, dict.fromkeys([*warnings, *found]))
+    step = record(
+        "fit", model, {"formula": formula}, notes, dict.fromkeys([*warnings, *found]), start
+    )
     return Fit((*history, step), estimation)

@@ -1,5 +1,6 @@
 """The record of the steps that made a result."""
 
+import time
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -22,6 +23,8 @@ class Step:
     provider: str
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
+    seconds: float = attrs.field(default=0, eq=False)
+    """What it took, if a validation would repeat it."""
 
     @property
     def call(self) -> str:
@@ -36,6 +39,7 @@ def record(
     arguments: Mapping[str, Any],
     notes: Iterable[str] = (),
     warnings: Iterable[str] = (),
+    start: float | None = None,
 ) -> Step:
     """Describe a step that has just run, and raise its warnings."""
     from saeframe import __version__
@@ -45,7 +49,8 @@ def record(
         arguments, provider = {**arguments, **options_of(method)}, registry.provider(method)
         method = method.name
     options = {key: _typed(value) for key, value in arguments.items() if value is not None}
-    step = Step(name, method, options, provider, tuple(notes), tuple(warnings))
+    seconds = 0 if start is None else time.perf_counter() - start
+    step = Step(name, method, options, provider, tuple(notes), tuple(warnings), seconds)
     for message in step.warnings:
         warn(message)
     return step

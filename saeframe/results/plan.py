@@ -34,7 +34,7 @@ def plan_table(
     keys, national = rows.keys().assign(scope="domain"), sparse.csr_array((0, len(rows)))
     nation = attempt(_nation, survey, gap)
     if isinstance(nation, SaeError):
-        warn(f"The plan leaves out the nation. {nation}")
+        warn(f"The plan leaves out the nation. {nation} [left-missing]")
     else:
         national = nation.weights()
         domain = dict.fromkeys(survey.cells.roles.domain, object)  # labels stay whole beside a gap

@@ -1,5 +1,6 @@
 """A choice of covariates, and the path that led to it."""
 
+import time
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -235,7 +236,7 @@ def run_selection(
         registry.configure(Selector, selector, own),
         registry.configure(Model, model, rest),
     )
-    kind = suited_kind(survey, model)
+    kind, start = suited_kind(survey, model), time.perf_counter()
     chosen: dict[Measure, _Chosen] = {}
     ready, pooled = kind.prepared(survey, model)
     for measures in kind.together(survey):
@@ -259,7 +260,9 @@ def run_selection(
     )
     shown = {**arguments, "keep": list(map(_plain, pool.keep)) or None, "model": model.name}
     shown |= options_of(model)
-    step = record("select", selector, shown, [POOLED_NOTE] * bool(pooled) + list(notes), warnings)
+    step = record(
+        "select", selector, shown, [POOLED_NOTE] * bool(pooled) + list(notes), warnings, start
+    )
     return Selection((*history, step), survey, chosen)
 
 
@@ -270,7 +273,11 @@ def _remarks(survey: Survey, chosen: _Chosen, named: bool) -> Iterator[tuple[boo
     yield from ((False, text) for text in _by_reason("Never a candidate", pool.excluded))
     passed_over = {**pool.passed_over, **chosen.unfitted}
     yield from ((False, text) for text in _by_reason("Passed over", passed_over))
-    yield from ((True, text) for text in _by_reason("Passed over", pool.passed_over) if named)
+    yield from (
+        (True, f"{text} [candidate-unusable]")
+        for text in _by_reason("Passed over", pool.passed_over)
+        if named
+    )
     if pool.components:
         yield False, f"The principal components are of {listing(pool.components.variables, 30)}."
     domains = len(np.unique(survey.cells.domain[survey[recipe.measures[0]].sampled]))
@@ -280,7 +287,7 @@ def _remarks(survey: Survey, chosen: _Chosen, named: bool) -> Iterator[tuple[boo
         yield grave, (
             f"With {domains} sampled domains for {count} candidates, some may be chosen by "
             "chance, and intervals then cover less than they claim."
-            + " Name fewer with candidates=, or use components=." * grave
+            + " Name fewer with candidates=, or use components=. [many-candidates]" * grave
         )  # fmt: skip
 
 
@@ -301,7 +308,7 @@ def _with_transform_of(
         return model, (
             f"The covariates were chosen under transform={declared(searched)!r}, which "
             f"{model.name!r} does not take, so it is fitted without. Select with "
-            f"model={model.name!r}.",
+            f"model={model.name!r}. [transform-dropped]",
         )
     return kept, ()
 

@@ -11,7 +11,7 @@ from scipy import sparse
 from saeframe.errors import SaeError
 from saeframe.interfaces import GivesRegions, MSEEstimator
 from saeframe.numerics import Floats, Weights
-from saeframe.steps import cautions, regions
+from saeframe.steps import regions
 from saeframe.steps.direct_figures import DirectAggregates, growth
 from saeframe.steps.direct_replay import DirectReplay
 from saeframe.steps.discontinuity import Gap, both_arms, student_intervals
@@ -85,8 +85,6 @@ def of_fit(fit: Estimation, by: Any) -> Aggregates:
         mse = mse + added if again is None else again
     own = _columns(direct)
     warnings = list(grouping.caveats(survey, rows, direct.represented))
-    if not (estimation.uncertainty.resampled or np.allclose(mse, own[1], atol=0)):
-        warnings += cautions.correlated_domains(estimation, rows, weights, "mse('bootstrap')")
     bounds = np.array([weights @ end for end in estimation.bounds])
     if not estimation.additive.all():
         found = regions.regional(fit, grouping)
@@ -126,9 +124,6 @@ def of_gap(survey: Survey, estimation: Estimation | None, gap: Gap, by: Any) -> 
         found = _of_both_arms(estimation, gap, grouping)
     represented = rows.stack(lambda each: aggregates.represented(survey, each.in_arm(Arm.MODELLED)))
     warnings = [*found.warnings, *grouping.caveats(survey, rows, represented)]
-    if estimation and gap.estimator is None:
-        way_out = "discontinuity(variance='bootstrap')"
-        warnings += cautions.correlated_domains(estimation, rows, grouping.weights(), way_out)
     reach = grouping.weights() @ rows.stack(survey.bounds)[1]
     covered = grouping.sums(grouping.shares()) > 0
     return attrs.evolve(

@@ -61,7 +61,10 @@ class Contrasts:
         """The keys and the columns, which are missing, with a warning, where a period is."""
         if not self.complete.all():
             lacking = index.named(self.anchor[~self.complete])
-            warn(f"The result is missing for {lacking}: a period that it needs is absent.")
+            warn(
+                f"The result is missing for {lacking}: a period that it needs is absent. "
+                "[left-missing]"
+            )
         blanked = {name: np.where(self.complete, each, np.nan) for name, each in columns.items()}
         return index.keys(self.anchor), blanked
 
@@ -126,7 +129,7 @@ def separate_periods(estimation: Estimation) -> str:
     """The warning for a combination of periods that were fitted one by one."""
     spanning = [name for name, cls in registry.methods(Model).items() if kind_of(cls).spans_periods]
     return (
-        f"{estimation.model.name!r} fitted the periods one by one, so their domain effects "
-        "count as independent. Where those last, an average's interval is then too short and a "
-        f"change's too long. Use a model that spans periods: {listing(sorted(spanning))}."
+        f"{estimation.model.name!r} fitted the periods one by one, so their domain effects count "
+        "as independent. Where those last, an average's interval is then too short and a change's "
+        f"too long. Use a model that spans periods: {listing(sorted(spanning))}. [separate-periods]"
     )

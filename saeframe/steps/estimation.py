@@ -23,7 +23,7 @@ from saeframe.interfaces import (
 from saeframe.numerics import BlockErrors, Floats, Mask, Weights, ratio
 from saeframe.steps.benchmarking import Benchmark, Uncertainty
 from saeframe.steps.categories import Categories
-from saeframe.steps.kinds import Input, Kind, MeasureFit, Scope, kind_of
+from saeframe.steps.kinds import Input, Kind, Scope, kind_of
 from saeframe.steps.selection import SelectionRecipe
 from saeframe.survey.measures import Arm, Measure, Rows
 from saeframe.survey.survey import Survey
@@ -164,11 +164,10 @@ class Estimation:
             return self.survey
         estimates, found = dict(self.survey.estimates), np.array(self.direct())
         for measure in self.rows.measures:
-            pairs = zip(self.inputs, self.parts, strict=True)
-            own = [(each, p.fitted) for each, p in pairs if measure.source in each.scope.measures]
+            own = self.parts_of(measure)
             estimate, variance = found[:, self.rows.of(measure)]
             estimates[measure] = self.survey[measure].derived(
-                estimate, variance, self.kind.estimand(self.model, measure, own)
+                estimate, variance, self.kind.estimand(measure, own)
             )
         return attrs.evolve(self.survey, estimates=estimates)
 
@@ -237,39 +236,19 @@ class Estimation:
             return "No installed MSE estimator works with this model and these data."
         return f"Call mse() with one of those that work here: {listing(sorted(suited), 20)}."
 
-    def by_measure(self) -> Iterator[MeasureFit]:
-        own = self.collect(lambda fitted: fitted.estimate)
-        columns = {
-            "estimate": self.estimate,
-            "cut": own != own.clip(*self.bounds),
-            "mse": self.own.mse,
-            "direct": self.direct()[0],
-            "residuals": self.residuals(),
-            "gamma": self.collect(lambda fitted: fitted.gamma),
-        }
-        for measure in self.rows.measures:
-            modelled, rows = measure.source, self.rows.of(measure)
-            pairs = zip(self.inputs, self.parts, strict=True)
-            yield MeasureFit(
-                survey=self.survey,
-                model=self.specifications[modelled].model,
-                measure=measure,
-                parts=[
-                    (each, part.fitted) for each, part in pairs if modelled in each.scope.measures
-                ],
-                **{name: values[rows] for name, values in columns.items()},
-            )
+    def parts_of(self, measure: Measure) -> list[tuple[Input, Fitted]]:
+        pairs = zip(self.inputs, self.parts, strict=True)
+        return [(each, p.fitted) for each, p in pairs if measure.source in each.scope.measures]
 
     def remarks(self, field: str) -> Iterator[str]:
         """The parts' notes or warnings, each once, with any periods and measures it is for."""
         by_measure: dict[Measure, list[str]] = {}
         for measure in self.specifications:
-            pairs = zip(self.inputs, self.parts, strict=True)
-            own = [(each.scope, part) for each, part in pairs if measure in each.scope.measures]
+            own = self.parts_of(measure)
             periods: dict[str, list[object]] = {}
-            for scope, part in own:
-                for remark in getattr(part.fitted, field):
-                    label = self.survey.cells.period_label(scope.period or 0)
+            for bound, fitted in own:
+                for remark in getattr(fitted, field):
+                    label = self.survey.cells.period_label(bound.scope.period or 0)
                     periods.setdefault(remark, []).append(label)
             by_measure[measure] = [
                 remark if len(found) == len(own) else f"In {listing(found)}: {remark}"

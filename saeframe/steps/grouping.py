@@ -79,8 +79,8 @@ class Grouping:
             sized = "Give direct() size= to count them in a mean. " * (survey.size is None)
             yield (
                 f"The unsampled {rows.named(empty)} have no weights, and so no part in the "
-                f"aggregates. {sized}"
-            ).rstrip()
+                f"aggregates. {sized}[domains-left-out]"
+            )
         first = survey[rows.measures[0]]
         unsized = survey.size is None and len(survey.cells.domains) > 1 and self.averaged.all()
         if (
@@ -90,7 +90,8 @@ class Grouping:
         ):
             yield (
                 "The weights average 1 in every domain, so the aggregates weigh the domains by "
-                "their sample sizes. Give direct() size= to weigh them by their populations."
+                "their sample sizes. Give direct() size= to weigh them by their populations. "
+                "[weighted-by-sample]"
             )
 
     def targets(self, given: Any) -> Floats:

@@ -78,7 +78,8 @@ class Replay:
         fixed = [name for name in given if any(name in each.table for each in estimation.inputs)]
         if estimator.resamples and fixed:
             caveat = (
-                f"Resampling holds {listing(fixed)} fixed, and so leaves out its sampling error."
+                f"Resampling holds {listing(fixed)} fixed, and so leaves out its sampling error. "
+                "[covariate-fixed]"
             )
             found = attrs.evolve(found, warnings=(*found.warnings, caveat))
         rows = len(estimation.rows)
@@ -118,7 +119,7 @@ class Replay:
     ) -> Sequence[Floats | SaeError]:
         self._check_resampling(scheme, reselect)
         whole = self.estimation.kind.has_units
-        return self._under(self._reweighting.drawn(rngs, scheme, whole=whole), reselect)
+        return self.under(self._reweighting.drawn(rngs, scheme, whole=whole), reselect)
 
     def reweight(
         self, numbers: Sequence[int], rngs: Generators, *, reselect: bool
@@ -126,7 +127,7 @@ class Replay:
         if self.replicate_weights is None:
             raise SaeError("The survey has no replicate weights.")
         self._check_resampling(None, reselect)
-        return self._under(self._reweighting.replicates(numbers, rngs), reselect)
+        return self.under(self._reweighting.replicates(numbers, rngs), reselect)
 
     @functools.cached_property
     def _reweighting(self) -> Reweighting:
@@ -159,7 +160,7 @@ class Replay:
                 "those that were stated. Use an MSE estimator that simulates from the model."
             )
 
-    def _under(
+    def under(
         self, resamples: Iterable[Resample | SaeError], reselect: bool
     ) -> list[Floats | SaeError]:
         """The estimates under each resample. Those with the same terms are refitted together."""

@@ -65,14 +65,17 @@ def _warnings(estimation: Estimation, step: Benchmark) -> Iterator[str]:
         )
         too_small = step.treatment != "bias" and any(each.treatment == "exact" for each in undone)
         lost = "After this benchmarking, an earlier one's targets are no longer met."
-        yield lost + exact * too_small
+        yield f"{lost}{exact * too_small} [targets-undone]"
     if not step.categories.add_up(step.after):
-        yield "The categories no longer add up within each domain. Check that their targets do."
+        yield (
+            "The categories no longer add up within each domain. Check that their targets do. "
+            "[categories]"
+        )
     held = (step.after != step.before) & np.equal(step.after, step.bounds).any(axis=0)
     if held.any():
         yield (
             f"Benchmarking moved {rows.named(held)} to the end of the range, and the others make "
-            "up the rest. Check the target, or try another benchmarker."
+            "up the rest. Check the target, or try another benchmarker. [out-of-range]"
         )
     if step.given is None:
         for bias in rows.merged({measure: biases(survey, measure) for measure in rows.measures}):

@@ -14,11 +14,7 @@ from saeframe.survey.measures import Measure
 
 def unit_residuals(estimation: Estimation, measure: Measure) -> Floats | None:
     """Of all periods."""
-    found = [
-        part.fitted.unit_residuals()
-        for bound, part in zip(estimation.inputs, estimation.parts, strict=True)
-        if measure.source in bound.scope.measures
-    ]
+    found = [fitted.unit_residuals() for _, fitted in estimation.parts_of(measure)]
     known = [each for each in found if each is not None]
     return np.concatenate(known) if known else None
 
@@ -28,8 +24,8 @@ def domain_effects(estimation: Estimation, measure: Measure) -> Floats | None:
     sampled = estimation.survey[measure.source].sampled
     found = [
         np.array(effects)[:, sampled[bound.scope.cells]]
-        for bound, part in zip(estimation.inputs, estimation.parts, strict=True)
-        if measure.source in bound.scope.measures and (effects := part.fitted.domain_effects())
+        for bound, fitted in estimation.parts_of(measure)
+        if (effects := fitted.domain_effects())
     ]
     return np.hstack(found) if found else None
 

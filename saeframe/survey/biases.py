@@ -26,7 +26,7 @@ def biases(survey: Survey, measure: Measure) -> Iterator[str]:
             yield (
                 f"Rows without an outcome or a domain hold {lost:.0%} of the weight, so the direct "
                 "totals are too low by about as much. Spread their weight over the others, or "
-                "estimate means and call totals() on their fit."
+                "estimate means and call totals() on their fit. [totals-too-low]"
             )
     if measure.statistic == "mean" and survey.size is not None and not sample.is_calibrated:
         yield from _ratio_bias(survey, own.estimator, own.estimate, survey.size)
@@ -55,5 +55,5 @@ def _ratio_bias(survey: Survey, estimator: Estimator, means: Floats, size: Float
             f"the survey weights give {by_weight[first]:.4g}. Unequal weights bias the means of "
             "small samples, and with them area-level models and benchmark()'s default target; or "
             "the weights do not fit the sizes. Use calibrate= or a unit-level model with the "
-            "variables behind the weights, and give benchmark() a target."
+            "variables behind the weights, and give benchmark() a target. [biased-means]"
         )

@@ -81,7 +81,18 @@ def build_survey(request: Request, *, complete: bool = False) -> Survey:
     rows = Rows(cells, measures, arm_labels, category_dtype)
     survey = Survey(rows, size, estimates, samples, correlated, rebuild)
     _check(survey, variance)
-    return survey
+    return _within_range(survey) if roles.calibrate else survey
+
+
+def _within_range(survey: Survey) -> Survey:
+    """Calibration can carry a share past its end, through negative weights."""
+    estimates = dict(survey.estimates)
+    for measure in survey.rows.measures:
+        if (own := survey[measure]).two_values and not own.adds_up_weights:
+            inside = own.estimate.clip(*survey.bounds(measure))
+            cut = abs(inside - own.estimate) > 1e-9 * np.ptp(own.two_values)
+            estimates[measure] = attrs.evolve(own, estimate=inside, cut=cut)
+    return attrs.evolve(survey, estimates=estimates)
 
 
 def _with_replicates(roles: Roles, frame: Table) -> Roles:

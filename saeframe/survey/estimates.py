@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from saeframe.numerics import Floats, Mask
+from saeframe.numerics import Floats, Mask, ratio
 from saeframe.survey.estimands import Linear
 from saeframe.survey.pooling import DesignPooling, GivenPooling, Pooling
 from saeframe.survey.sample import Estimator
@@ -27,6 +27,10 @@ class DirectEstimates:
     """The user's function, if that did the smoothing."""
     borrowed: Mask | bool = False
     """Where a pooled variance stands in for one that the cell's own sample could not give."""
+    cut: Mask = attrs.field(
+        default=attrs.Factory(lambda s: np.zeros(len(s.estimate), bool), takes_self=True)
+    )
+    """Where calibration carried the estimate out of the outcome's range, and it was cut there."""
     n: Floats
     enumerated: Mask
     denominator: Floats | None = None
@@ -36,6 +40,8 @@ class DirectEstimates:
     pooling: Pooling
     estimator: Estimator | None = None
     """None for ready-made estimates."""
+    arms: tuple["DirectEstimates", "DirectEstimates"] | None = None
+    """For a difference: the regular arm's estimates, and the modelled arm's."""
 
     @property
     def sampled(self) -> Mask:
@@ -55,9 +61,29 @@ class DirectEstimates:
         return self.estimator is not None and self.estimator.adds_up_weights
 
     @property
+    def bias(self) -> Floats:
+        return self.pooling.bias if self.arms is None else self.arms[0].bias - self.arms[1].bias
+
+    @property
     def unbiased(self) -> Floats:
         """The estimates as a model gets them: less any bias of a small sample."""
-        return self.estimate - self.pooling.bias
+        return self.estimate - self.bias
+
+    @property
+    def unbiased_variance(self) -> Floats:
+        """Each cell's own, without the bias of few clusters and with any known size counted."""
+        if self.arms:
+            both = self.arms[0].unbiased_variance + self.arms[1].unbiased_variance
+            return both * ratio(
+                self.raw_variance, self.arms[0].raw_variance + self.arms[1].raw_variance, 1
+            )
+        if self.estimator is None:  # y(1 − y)/n falls short by (n − 1)/n
+            return self.raw_variance * (ratio(self.n, self.n - 1) if self.two_values else 1)
+        sizes, (factor, term) = self.pooling.sizes, self.pooling.from_means
+        variance = (
+            ratio(self.raw_variance * sizes.to_unit_variance, sizes.effective) * factor + term
+        )
+        return np.where(self.enumerated, 0, variance)
 
     def derived(
         self, estimate: Floats, variance: Floats, estimand: Linear | None
@@ -95,6 +121,7 @@ class DirectEstimates:
             n=self.n + other.n,
             enumerated=self.enumerated & other.enumerated,
             two_values=None,
+            arms=(self, other),
         )
 
 

@@ -11,7 +11,7 @@ import attrs
 import numpy as np
 
 from saeframe.errors import SaeError
-from saeframe.numerics import Floats, Mask, group_sums, ratio
+from saeframe.numerics import Floats, Ints, Mask, group_sums, ratio
 from saeframe.numerics.trend import pooled_mean, pooled_ratio, size_trend
 from saeframe.survey.estimands import Gini, Linear, Quantile
 from saeframe.survey.sample import Estimated, Estimator, WeightShares
@@ -184,6 +184,20 @@ class DesignPooling:
         elif isinstance(estimand, Linear) and estimand.denominator is not None:
             bias = bias if self.two_values else self._ratio_bias(estimand.denominator)
         return np.where(self.enumerated, 0, np.nan_to_num(bias))
+
+    def cluster_residuals(self) -> tuple[Floats, Ints]:
+        """The clusters' residuals on the scale of units, and the cell of each."""
+        sample, means = self.estimator.sample, self._means()
+        shares = sample.weight_shares(means.smooth)[0]
+        influence = means.smooth.influence(means.weighted, sample.cells, means.estimate)
+        totals, cell = (
+            group_sums(influence.own, shares.domains.piece, 0),
+            shares.domains.piece_group,
+        )
+        used = (shares.squares > 0) & (self.sizes.freedom[cell] > 0)
+        return totals[used] / np.sqrt(shares.squares[used] * self.sizes.trend[cell[used]]), cell[
+            used
+        ]
 
     def _ratio_bias(self, denominator: Floats) -> Floats:
         """−Cov(R, X)/X (Hartley and Ross 1954), pooled as a multiple of R over the sample size.

@@ -36,6 +36,8 @@ class Resample:
 
     An arm that was drawn by class has none.
     """
+    copies: Ints | None = None
+    """In place of those: how often each of the modelled arm's units is taken."""
 
     def weights(self, arm: Arm) -> Floats:
         return _weights(self.survey.samples[arm], self.factors[arm])
@@ -88,6 +90,19 @@ class Reweighting:
         for part in self._chunks(len(rngs)):
             factors = [dict.fromkeys(self.survey.samples, each) for each in chosen[part]]
             yield from self._under(factors, rngs[part], scale.sum() ** -0.5)
+
+    def nudged(
+        self, rngs: Sequence[np.random.Generator], step: float
+    ) -> Iterator[Resample | SaeError]:
+        """Only a `step` of the way from the survey's weights to each random resample's."""
+        for part in self._chunks(len(rngs)):
+            factors = [self._draw(rng, "rescaled", False) for rng in rngs[part]]
+            for own in factors:
+                for arm, drawn in own.items():
+                    start = np.ones(len(drawn))
+                    start[:-1] = not self.survey.samples[arm].replicates
+                    own[arm] = start + step * (drawn - start)
+            yield from self._under(factors, rngs[part], step)
 
     def _chunks(self, count: int) -> Iterator[slice]:
         samples = self.survey.samples.items()

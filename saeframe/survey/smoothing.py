@@ -1,12 +1,10 @@
 """Steadier sampling variances, period by period."""
 
-from collections.abc import Iterator
 from typing import Final
 
 import attrs
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from saeframe.data.cells import Cells
 from saeframe.errors import SaeError
@@ -18,8 +16,6 @@ METHODS: Final = ("pooled", "blended", "gvf", "none")
 _CUSTOM = "custom"
 _POOLED_FREEDOM = 30  # what the pooled variance counts for beside a domain's own, when blended
 _SCORING_STEPS = 20  # half steps, since whole ones can oscillate
-_LEAST_FREEDOM, _CHANCE = 20, 0.005
-_FAR_ABOVE, _FAR_BELOW = 2, 1 / 3
 
 
 def smoothed(own: DirectEstimates, method: str | Smoother, cells: Cells) -> DirectEstimates:
@@ -74,33 +70,6 @@ def smoothed_freedom(own: DirectEstimates) -> Floats:
     period = own.estimator.sample.period
     pooled = np.bincount(period, own.pooling.sizes.freedom)[period].clip(1)
     return np.where(pooled < _POOLED_FREEDOM, pooled, np.inf)
-
-
-def misfits(own: DirectEstimates, cells: Cells) -> Iterator[str]:
-    """A warning for domains whose own variance is beyond doubt far from the smoothed one.
-
-    A share's variance follows its level, which is for the model to allow for.
-    """
-    if own.smoothing not in ("pooled", "gvf") or own.two_values:
-        return
-    sizes, (factor, term) = own.pooling.sizes, own.pooling.from_means
-    rows = np.flatnonzero((sizes.freedom >= _LEAST_FREEDOM) & (own.variance > 0))
-    unbiased = own.raw_variance[rows] * sizes.to_unit_variance[rows] / sizes.effective[rows]
-    times, freedom = (
-        (unbiased * factor[rows] + term[rows]) / own.variance[rows],
-        sizes.steady_freedom[rows],
-    )
-    below = special.gammainc(freedom / 2, freedom * times / 2)
-    clear = np.minimum(below, 1 - below) < _CHANCE / max(len(rows), 1)
-    far = np.flatnonzero(clear & ((times > _FAR_ABOVE) | (times < _FAR_BELOW)))
-    if len(far):
-        far = far[np.argsort(-times[far])]
-        yield (
-            f"The own variance of {cells.named(rows[far])} is far from the smoothed one, by more "
-            f"than chance ({times[far[0]]:.2g} times for the first), so these intervals have the "
-            "wrong length. smooth('blended') lets large domains keep most of their own variance. "
-            "If the spread grows with the level, fit with transform='log'."
-        )
 
 
 def _by_function(own: DirectEstimates, cells: Cells, estimate: Floats, raw: Floats) -> Floats:

@@ -1,7 +1,6 @@
-"""Criteria, residuals, and a test of what the model leaves out."""
+"""Criteria and residuals."""
 
 import numpy as np
-from scipy import special
 
 from saeframe.numerics import Floats, information_criteria
 from saeframe_spatial.likelihood import Autoregression
@@ -42,16 +41,3 @@ def checks(
     deviance += np.einsum("ms,mst,mt->", weighted, noise, weighted)
     freedom = noisy.sum() - np.vdot(noise, projection)
     return gamma[panel.cells], residuals[panel.cells], float(deviance + 2 * freedom)
-
-
-def common_shocks(predictor: Predictor, shift: Floats, root: Floats) -> float:
-    """The p-value of a Wald test for a term for each period; 1 if the formula has them."""
-    panel = predictor.panel
-    periods = panel.sampled[:, :, None] * np.eye(len(panel.lags))
-    weighted, over_cells = predictor.weigh(periods), ((0, 1), (0, 1))
-    whole = np.tensordot(periods, weighted, over_cells)
-    absorbed = np.tensordot(weighted, panel.columns[..., :-1] @ root, over_cells)
-    values, axes = np.linalg.eigh(whole - absorbed @ absorbed.T)
-    free = values > 1e-7 * whole.trace()
-    score = np.tensordot(predictor.residual(shift)[..., 0], weighted) @ axes[:, free]
-    return float(special.chdtrc(free.sum(), np.sum(score**2 / values[free]))) if free.any() else 1

@@ -12,7 +12,7 @@ from saeframe_spatial.alignment import align
 from saeframe_spatial.likelihood import Autoregression
 from saeframe_spatial.neighbours import Neighbours, read_neighbours
 from saeframe_spatial.shapes import Shapes
-from saeframe_spatial.space_time.criteria import checks, common_shocks, likelihood_criteria
+from saeframe_spatial.space_time.criteria import checks, likelihood_criteria
 from saeframe_spatial.space_time.fitted import SpaceTimeFit
 from saeframe_spatial.space_time.likelihood import Likelihood, Parameters, maximise
 from saeframe_spatial.space_time.mse import DomainErrors
@@ -22,12 +22,6 @@ from saeframe_spatial.space_time.predictor import Predictor
 _NAMES = ("sigma2_v", "rho_space", "sigma2_u", "rho")
 _NEAR_BOUND = 0.99
 _FEWEST_DOMAINS = 4
-_BY_CHANCE = 0.01
-_SHOCKS = (
-    "The domains rise and fall together between periods, which the model takes for chance. "
-    "Changes and aggregates are then smoothed too much, and their intervals are too short. Add "
-    "the period to the formula, as in 'x + C(year)'."
-)
 
 
 @attrs.frozen
@@ -78,8 +72,11 @@ class SpaceTime(TransformableModel[PanelData]):
         beta = transform @ (panel.regression.start + unit * shift)
         spread = unit * np.linalg.norm(transform @ root, axis=1)
         values = unit**2 * at.sigma2, at.rho_space, unit**2 * at.tau2 * (1 - at.rho**2), at.rho
-        if common_shocks(predictor, shift, root) < _BY_CHANCE:
-            warnings += (_SHOCKS,)
+        if at.tau2 and not at.sigma2:
+            notes += (
+                "sigma2_v is estimated at zero, so nothing is borrowed from neighbours and "
+                "rho_space is shown as 0.",
+            )
         return SpaceTimeFit(
             estimate=predictor.estimate(shift),
             mse=unit**2 * own + np.sum(shared**2, axis=1),
@@ -149,18 +146,14 @@ def _cautions(at: Parameters, errors: DomainErrors) -> Iterator[str]:
     if not (at.sigma2 or at.tau2):
         yield (
             "Both variances are estimated at zero, so the estimates are the regression fit and "
-            "their MSE may be too small. The model 'hb' avoids this."
+            "their MSE may be too small. The model 'hb' avoids this. [variance-at-zero]"
         )
         return
-    if not at.sigma2:
-        yield (
-            "sigma2_v is estimated at zero, so nothing is borrowed from neighbours and rho_space "
-            "is shown as 0. Compare with the model 'rao-yu'."
-        )
     if not at.tau2:
         yield (
             "sigma2_u is estimated at zero, so domains change only with the regression and rho is "
-            "shown as 0. The intervals of changes may be too short: compare with the direct ones."
+            "shown as 0. The intervals of changes may be too short: compare with the direct ones. "
+            "[variance-at-zero]"
         )
     for position, cause in (
         (1, "A covariate with a spatial trend may be missing. Compare with the model 'rao-yu'."),
@@ -169,10 +162,10 @@ def _cautions(at: Parameters, errors: DomainErrors) -> Iterator[str]:
         if abs(at[position]) > _NEAR_BOUND:
             yield (
                 f"{_NAMES[position]} is estimated at {at[position]:.4g}, at or next to its bound, "
-                f"where the MSE is a rough one. {cause}"
+                f"where the MSE is a rough one. {cause} [parameter-at-bound]"
             )
         elif position in errors.vague:
             yield (
                 f"The data say almost nothing about {_NAMES[position]}, so the MSE is a rough one. "
-                "Compare with mse('parametric-bootstrap')."
+                "Compare with mse('parametric-bootstrap'). [parameter-unknown]"
             )

@@ -107,7 +107,7 @@ def _has_arrow(content: bytes, options: Options) -> bool:
         optional("pyarrow", "io", "Reading a file this large quickly")
     except MissingExtraError as error:
         if len(content) > 100 * _HEAD:
-            options.warnings.append(str(error))
+            options.warnings.append(f"{error} [file-slow]")
         return False
     return True
 
@@ -148,8 +148,8 @@ def _from_code_page(
         raise SaeError(f"{problem}, nor cp1252. Name the code page with encoding=.") from None
     example = re.search(r"\w*[^\x00-\x7f]\w*", text)
     options.warnings.append(
-        f"{problem}, so the file is read as Windows code page 1252. If "
-        f"{example and example[0]!r} looks wrong, name the code page with encoding=."
+        f"{problem}, so the file is read as Windows code page 1252. If {example and example[0]!r} "
+        "looks wrong, name the code page with encoding=. [file-encoding]"
     )
     return text.encode()
 

@@ -107,7 +107,8 @@ def note_totals(frame: pd.DataFrame, options: Options) -> None:
         label = next((cell for cell in frame.iloc[row] if isinstance(cell, str)), "")
         if label.casefold().rstrip(":") in _TOTALS:
             options.warnings.append(
-                f"the row {label!r} looks like a total. Remove it, or it will count as a domain."
+                f"the row {label!r} looks like a total. Remove it, or it will count as a domain. "
+                "[file-total-row]"
             )
 
 
@@ -125,7 +126,9 @@ def _drop_footnotes(body: dict[int, Row], width: int, options: Options) -> None:
         notes.append(text)
         del body[number]
     if notes:
-        options.warnings.append(f"the note {listing(reversed(notes))} below the table is left out.")
+        options.warnings.append(
+            f"the note {listing(reversed(notes))} below the table is left out. [file-footnote]"
+        )
 
 
 def _filled(row: Row) -> list[int]:

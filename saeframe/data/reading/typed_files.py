@@ -44,7 +44,7 @@ def read_statistical(path: Path, options: Options) -> pd.DataFrame:
     suffix, encoding = path.suffix.lower(), {"encoding": options.encoding}
     if options.encoding and suffix == ".por":
         options.warnings.append(
-            "a portable file states its own characters, so encoding= is unused."
+            "a portable file states its own characters, so encoding= is unused. [file-encoding]"
         )
     reader = getattr(pyreadstat, STATISTICAL[suffix])
     frame, about = reader(str(path), **(encoding if options.encoding and suffix != ".por" else {}))
@@ -70,7 +70,7 @@ def labelled(frame: pd.DataFrame, labels: Labels, options: Options) -> pd.DataFr
                 f"the outcome {name!r} is estimated from its codes, which stand for "
                 f"{listing(pairs, 12)}. "
                 f"Give --missing-in '{name}=CODE' for those that are no answer, or --text {name} "
-                "for each category's share."
+                "for each category's share. [file-codes]"
             )
         elif name not in options.outcomes:
             unanswered += [
@@ -79,7 +79,8 @@ def labelled(frame: pd.DataFrame, labels: Labels, options: Options) -> pd.DataFr
         frame[name] = _whole(column)
     if unanswered:
         options.warnings.append(
-            f"the codes of {listing(unanswered)} count as numbers. Name those labels in missing=."
+            f"the codes of {listing(unanswered)} count as numbers. Name those labels in missing=. "
+            "[file-codes]"
         )
     return frame
 

@@ -95,7 +95,7 @@ class Column:
         if any(isinstance(cell, str) and cell.casefold() == "none" for cell in self.cells):
             options.warnings.append(
                 f"'None' among the numbers of {self.name!r} is read as missing. If it means zero, "
-                "replace it; missing='None' confirms it."
+                "replace it; missing='None' confirms it. [file-values]"
             )
         table = str.maketrans({"−": "-", **dict.fromkeys(",." + _GROUPING), mark: "."})
         plain = [
@@ -136,7 +136,7 @@ class Column:
         if impossible := [w for w, gone in zip(words, days.isna(), strict=True) if w and gone]:
             options.warnings.append(
                 f"the column {self.name!r} has {listing(impossible)}, which is no date and is read "
-                "as missing. text= keeps the column as it is."
+                "as missing. text= keeps the column as it is. [file-values]"
             )
         return days.array[self.codes]
 
@@ -175,7 +175,9 @@ class Column:
         if required and not categories:
             raise SaeError(f"{problem}.")
         if few and not any(map(_CODE.fullmatch, spelt.values())):
-            options.warnings.append(f"{problem}. It is read as text; text= confirms that.")
+            options.warnings.append(
+                f"{problem}. It is read as text; text= confirms that. [file-values]"
+            )
 
 
 def typed(
@@ -193,12 +195,14 @@ def typed(
         if by_usual:
             options.warnings.append(
                 f"{rival!r} is read with decimal commas, and {by_usual!r} with decimal points. If "
-                "the first lists several answers, name it in text=; decimal= settles the mark."
+                "the first lists several answers, name it in text=; decimal= settles the mark. "
+                "[file-decimal-mark]"
             )
     if flagged := {name: column.flags for name, column in columns.items() if column.flags}:
         options.warnings.append(
             f"the flags {listing(sorted({f for each in flagged.values() for f in each}))} are "
-            f"dropped from the numbers of {listing(flagged)}. text= keeps a column as it is."
+            f"dropped from the numbers of {listing(flagged)}. text= keeps a column as it is. "
+            "[file-values]"
         )
     return {
         name: column.numbers(_mark(column, evidence, usual, options), options)
@@ -225,7 +229,7 @@ def _mark(column: Column, evidence: Mapping[str, str], usual: str | None, option
     size = "with decimals" if mark in doubtful else "as thousands"
     options.warnings.append(
         f"{doubtful!r} in the column {column.name!r} is read {size}, going by the numbers in "
-        f"{witness!r}. decimal= confirms or changes that."
+        f"{witness!r}. decimal= confirms or changes that. [file-decimal-mark]"
     )
     return mark
 

@@ -61,7 +61,10 @@ class Map:
                 f"Every domain is missing from the map: {names} Make the spelling and type of "
                 f"{listing(self.keys)} agree."
             )
-        return f"{len(lacking):,} of {len(domains):,} domains are missing from the map: {names}"
+        return (
+            f"{len(lacking):,} of {len(domains):,} domains are missing from the map: {names} "
+            "[shapes-missing]"
+        )
 
     def draw(
         self, frame: pd.DataFrame, column: str, ax: Axes, scale: pd.DataFrame | None = None

@@ -6,12 +6,12 @@ from saeframe import registry
 from saeframe.errors import SaeError, listing
 from saeframe.interfaces import AreaData, ArmData, Model, MultivariateData, PanelData, UnitData
 from saeframe.steps.kinds.area import AreaKind, ArmKind, PanelKind
-from saeframe.steps.kinds.base import Input, Kind, MeasureFit, Scope
+from saeframe.steps.kinds.base import Input, Kind, Scope
 from saeframe.steps.kinds.multivariate import MultivariateKind
 from saeframe.steps.kinds.units import UnitKind
 from saeframe.survey.survey import Survey
 
-__all__ = ["Input", "Kind", "MeasureFit", "Scope", "kind_of", "suited_kind"]
+__all__ = ["Input", "Kind", "Scope", "kind_of", "suited_kind"]
 
 _KINDS: dict[type, Kind] = {
     AreaData: AreaKind(),

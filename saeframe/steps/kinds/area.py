@@ -10,9 +10,8 @@ from saeframe.data.formulas import Terms
 from saeframe.data.table import Values, unusable
 from saeframe.errors import SaeError, listing
 from saeframe.interfaces import Model
-from saeframe.steps.kinds import area_cautions
 from saeframe.steps.kinds.area_inputs import AreaInput, ArmInput, PanelInput
-from saeframe.steps.kinds.base import Input, Kind, Lacking, MeasureFit, Scope
+from saeframe.steps.kinds.base import Input, Kind, Lacking, Scope
 from saeframe.survey.covariates import Covariates
 from saeframe.survey.measures import Arm, Measure
 from saeframe.survey.survey import Survey
@@ -56,20 +55,6 @@ class AreaKind(Kind):
         if self._takes_regular_covariates:
             yield from ((name, "") for name in Covariates(survey, measure).regular)
         yield from screened_columns(survey.cells, of_units=False)
-
-    def notes(self, fit: MeasureFit) -> Iterator[str]:
-        names = dict.fromkeys(name for bound, _ in fit.parts for name in bound.table)
-        if averaged := [name for name in names if fit.survey.cells.is_averaged(name)]:
-            yield f"Each domain's {listing(averaged)} is its mean in the population."
-
-    def warnings(self, fit: MeasureFit) -> Iterator[str]:
-        if fit.is_transformed or fit.model.for_shares or not fit.model.needs_variances:
-            return
-        if Arm.REGULAR in self._arms:
-            yield from area_cautions.raw_regular_arm(fit)
-        for caution in area_cautions.linear_shares(fit):
-            yield f"{caution} {self.other_scale(fit)}"
-        yield from area_cautions.unlike_totals(fit)
 
 
 class ArmKind(AreaKind):

@@ -7,10 +7,9 @@ from typing import Any, ClassVar, Protocol
 import attrs
 import numpy as np
 
-from saeframe import registry
 from saeframe.data.formulas import Matrix, Terms
 from saeframe.data.table import Values
-from saeframe.errors import SaeError, listing
+from saeframe.errors import SaeError
 from saeframe.interfaces import Fitted, Model
 from saeframe.numerics import Floats, Ints, Mask
 from saeframe.survey.estimands import Linear
@@ -82,27 +81,6 @@ class Input(Protocol):
         """The direct estimates in `data`, or in a resampled or simulated version of it."""
 
 
-@attrs.frozen(eq=False, kw_only=True)
-class MeasureFit:
-    """One measure's part of a fit, with a value for each cell."""
-
-    survey: Survey
-    model: Model[Any]
-    measure: Measure
-    parts: Sequence[tuple[Input, Fitted]]
-    estimate: Floats
-    cut: Mask
-    """Where the model's own estimate was out of range."""
-    mse: Floats
-    direct: Floats
-    residuals: Floats
-    gamma: Floats
-
-    @property
-    def is_transformed(self) -> bool:
-        return self.parts[0][1].likelihood_of != "outcome"
-
-
 class Lacking(Exception):
     """A candidate that some of the data lack."""
 
@@ -157,35 +135,6 @@ class Kind(ABC):
     ) -> Iterator[tuple[Hashable, str]]:
         """Each column that might serve, with any reason why it does not by default."""
 
-    def estimand(
-        self, model: Model[Any], measure: Measure, parts: Sequence[tuple[Input, Fitted]]
-    ) -> Linear | None:
+    def estimand(self, measure: Measure, parts: Sequence[tuple[Input, Fitted]]) -> Linear | None:
         """The mean or total of unit values that a model derives from the outcome, if it says."""
         return None
-
-    def notes(self, fit: MeasureFit) -> Iterator[str]:
-        return iter(())
-
-    def warnings(self, fit: MeasureFit) -> Iterator[str]:
-        return iter(())
-
-    def other_scale(self, fit: MeasureFit) -> str:
-        """The advice for estimates that leave their range."""
-        own = fit.survey[fit.measure]
-        shares = own.two_values or 0 <= np.nanmin(fit.direct) <= np.nanmax(fit.direct) <= 1
-        suited = [
-            name
-            for name, other in sorted(registry.methods(Model).items())
-            if shares and other.for_shares and issubclass(fit.model.needs, other.needs)
-        ]
-        ways = [f"the model {listing(suited)}"] if suited else []
-        offered = "transform" in registry.option_fields(type(fit.model))
-        call = f"transform={'arcsin' if shares else 'log'!r}"
-        ways.append(
-            call
-            if offered and not (shares and self.has_units)
-            else f"an area-level model with {call}"
-        )
-        if shares and fit.measure.statistic == "total":
-            return f"Fit the shares instead, with {' or '.join(ways)}, and call totals()."
-        return f"Use {' or '.join(ways)}."

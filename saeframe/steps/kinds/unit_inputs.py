@@ -17,8 +17,8 @@ from saeframe.interfaces import Model, UnitData, UnitMatrices
 from saeframe.numerics import Floats, Ints, Mask
 from saeframe.numerics.arrays import cross, first_rows
 from saeframe.steps.kinds.base import Scope
+from saeframe.steps.kinds.covariate_means import CovariateMeans
 from saeframe.steps.kinds.unit_blocks import BlockMatrix
-from saeframe.steps.kinds.unit_means import CovariateMeans
 from saeframe.survey.estimands import Estimand, Gini, Linear, Quantile
 from saeframe.survey.measures import Arm, Measure
 from saeframe.survey.resampling import Resample
@@ -196,7 +196,7 @@ class UnitInput:
 
     @functools.cached_property
     def means(self) -> CovariateMeans:
-        return CovariateMeans(self.data)
+        return CovariateMeans(self.data, self.units.cells.roles)
 
     @property
     def sampled(self) -> Mask:
@@ -211,7 +211,9 @@ class UnitInput:
 
     def resampled(self, resample: Resample) -> UnitData:
         sample, data = resample.survey.samples[Arm.MODELLED], self.data
-        if sample.replicates or sample.design.later:  # these give fractions of units
+        if resample.copies is not None:
+            copies = resample.copies[self.positions]
+        elif sample.replicates or sample.design.later:  # these give fractions of units
             weight = resample.weights(Arm.MODELLED)[self.positions]
             if (weight < 0).any():
                 raise SaeError("A unit-level model cannot take a replicate's negative weights.")

@@ -11,8 +11,7 @@ from saeframe.data.formulas import Terms
 from saeframe.data.table import Values, unusable
 from saeframe.errors import listing
 from saeframe.interfaces import Fitted, Model
-from saeframe.steps.kinds import unit_cautions
-from saeframe.steps.kinds.base import Input, Kind, Lacking, MeasureFit, Scope
+from saeframe.steps.kinds.base import Input, Kind, Lacking, Scope
 from saeframe.steps.kinds.unit_inputs import UnitInput, modelled_units
 from saeframe.survey.estimands import Linear
 from saeframe.survey.measures import Measure
@@ -56,9 +55,7 @@ class UnitKind(Kind):
         for name, reason in screened_columns(survey.cells, of_units=True):
             yield name, reason or ("named in the model's options" if name in words else "")
 
-    def estimand(
-        self, model: Model[Any], measure: Measure, parts: Sequence[tuple[Input, Fitted]]
-    ) -> Linear | None:
+    def estimand(self, measure: Measure, parts: Sequence[tuple[Input, Fitted]]) -> Linear | None:
         found = []
         for bound, fitted in parts:
             assert isinstance(bound, UnitInput)
@@ -71,22 +68,3 @@ class UnitKind(Kind):
             if (first := getattr(found[0], name)) is not None
         }
         return attrs.evolve(found[0], **whole)
-
-    def notes(self, fit: MeasureFit) -> Iterator[str]:
-        roles, model = fit.survey.cells.roles, fit.model
-        unused = ["weights"] * (roles.weight is not None and not model.uses_weights)
-        unused += ["clusters"] * (bool(roles.cluster) and not model.uses_clusters)
-        if unused:
-            yield f"The model does not use the {' or the '.join(unused)}; the direct estimates do."
-
-    def warnings(self, fit: MeasureFit) -> Iterator[str]:
-        for bound, fitted in fit.parts:
-            assert isinstance(bound, UnitInput)
-            for name, levels in bound.units.absent_from_population(bound.table).items():
-                yield (
-                    f"The sample has the category {listing(levels)} of {name!r}, which the "
-                    "population lacks. It is fitted, but no unit is predicted with it: check both "
-                    "files."
-                )
-            yield from bound.means.warnings()
-            yield from unit_cautions.ignored_design(fit, bound.data, fitted)

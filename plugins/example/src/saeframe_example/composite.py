@@ -82,7 +82,9 @@ class Composite(Model[AreaData]):
             gamma=1 - left,
             parameters={"sigma2_v": sigma2},
             coefficients=dict(zip(data.terms, zip(slopes, spread, strict=True), strict=True)),
-            warnings=() if sigma2 else ("sigma2_v is estimated at zero: the fit is synthetic.",),
+            warnings=()
+            if sigma2
+            else ("sigma2_v is zero: the fit is synthetic. [variance-at-zero]",),
             data=data,
             synthetic=synthetic,
             slopes=slopes,

@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 from scipy import special
 
-from saeframe.errors import listing
+from saeframe.data.roles import Roles
 from saeframe.interfaces import UnitData
 from saeframe.numerics import Floats, Ints, Mask, chunks, group_sums, ratio
 
@@ -21,6 +21,7 @@ class CovariateMeans:
     """Arrays have an entry for each column of the model matrix."""
 
     data: UnitData
+    roles: Roles
 
     @functools.cached_property
     def survey(self) -> Floats:
@@ -40,6 +41,25 @@ class CovariateMeans:
 
     @functools.cached_property
     def differs(self) -> Mask:
+        """Apart, and not for the very reason that the model is there to correct.
+
+        Without weights a sample need not have the population's make-up, and a table of cells is
+        there to poststratify. A number must then still agree within the formula's categories.
+        """
+        roles, columns = self.roles, self.data.covariates
+        weighted = bool(roles.columns("weight", "fpc"))
+        if not self.apart.any() or (weighted and roles.count is None):
+            return self.apart
+        if not weighted and roles.columns("strata"):
+            return np.zeros(len(self.apart), bool)
+        dummies = np.isin(columns, (0, 1)).all(axis=0) & (self.census >= 0) & (self.census <= 1)
+        slopes = np.linalg.lstsq(columns[:, dummies], columns, rcond=None)[0]
+        gap = self.survey - self.census
+        left = abs(gap - gap[dummies] @ slopes)
+        return np.asarray(self.apart & ~dummies & (left > np.maximum(abs(gap) / 3, 3 * self.se)))
+
+    @functools.cached_property
+    def apart(self) -> Mask:
         """Both overall and within the domains, since a survey may skip or boost some domains."""
         data, freedom = self.data, np.count_nonzero(np.bincount(self._clusters)) - 1
         limit = -special.stdtrit(freedom, _CHANCE / 2 / max(self.varies.sum(), 1))
@@ -60,18 +80,6 @@ class CovariateMeans:
         error = np.maximum(self._error(gaps), spread / np.sqrt(len(gaps)))
         return np.asarray(found & (gap > limit * error) & (gap > _MATERIAL * spread))
 
-    def warnings(self) -> Iterator[str]:
-        if len(terms := np.flatnonzero(self.differs)):
-            first = terms[0]
-            yield (
-                f"The mean of {listing(self.data.terms[k] for k in terms)} differs between the "
-                f"survey and the population by more than sampling error ({self.survey[first]:.4g} "
-                f"against {self.census[first]:.4g}{' for the first' * (len(terms) > 1)}). If the "
-                "two measure it differently, the estimates are biased: harmonise it or leave it "
-                "out. If the design favours some units, give direct() its weights. See "
-                "covariate_means()."
-            )
-
     @property
     def _total(self) -> float:
         assert self.data.size is not None
@@ -84,9 +92,11 @@ class CovariateMeans:
     def _error(self, values: Floats) -> Floats:
         """Of weighted means, as if the clusters were drawn with replacement and without strata."""
         share, clusters = self.data.weight / self.data.weight.sum(), self._clusters
-        pulls = group_sums((values - share @ values) * share[:, None], clusters, clusters.max() + 1)
+        scores = group_sums(
+            (values - share @ values) * share[:, None], clusters, clusters.max() + 1
+        )
         count = np.count_nonzero(np.bincount(clusters))
-        return np.sqrt(ratio(np.square(pulls).sum(axis=0) * count, np.array(count - 1.0)))
+        return np.sqrt(ratio(np.square(scores).sum(axis=0) * count, np.array(count - 1.0)))
 
     def _blocks(self) -> Iterator[tuple[Floats, Floats, Ints]]:
         data = self.data

@@ -1,60 +1,54 @@
-"""What may be amiss with one measure's direct estimates, as the warnings of `direct()`."""
+"""What may be amiss with each measure's direct estimates."""
 
 from collections.abc import Iterator
 
-import attrs
 import numpy as np
 import pandas as pd
 
+from saeframe.checks import Note, notes_and_warnings
+from saeframe.checks.survey.design import large_fractions, subsampled
 from saeframe.data.roles import probability_of
 from saeframe.errors import listing
 from saeframe.numerics import group_sums, ratio
 from saeframe.numerics.arrays import membership
 from saeframe.survey import aggregates
 from saeframe.survey.biases import biases
-from saeframe.survey.checks import subsampled
-from saeframe.survey.estimands import Linear
+from saeframe.survey.estimands import Linear, Quantile
 from saeframe.survey.greg import Calibrated, Calibration
 from saeframe.survey.measures import Measure
 from saeframe.survey.sample import Estimator
 from saeframe.survey.survey import Survey
 
 _FAR = 0.1  # of the known size
-_UNITS_PER_COEFFICIENT, _UNITS_FOR_A_VARIANCE = 5, 4
-_BEYOND_A_QUANTILE, _UNITS_FOR_A_GINI = 5, 30
+_UNITS_PER_COEFFICIENT = 5
+_BEYOND_A_QUANTILE = 2.5  # units
+_UNITS_FOR_A_GINI = 100, 10  # alone, and beside domains with enough units to pool
+_UNITS_TO_POOL = 400
 
 
-def within_range(survey: Survey) -> tuple[Survey, list[str]]:
-    """Calibration can carry a share past its end, through negative weights."""
-    estimates, remarks = dict(survey.estimates), {}
-    for measure in survey.rows.measures if survey.cells.roles.calibrate else ():
-        own = survey[measure]
-        inside = own.estimate.clip(*survey.bounds(measure))
-        if own.two_values and not own.adds_up_weights:
-            estimates[measure] = attrs.evolve(own, estimate=inside)
-        if (
-            not own.adds_up_weights
-            and (cut := abs(inside - own.estimate) > 1e-9 * np.ptp(own.two_values or (0, 1))).any()
-        ):
-            remarks[measure] = [
-                f"Calibration carries {survey.cells.named(cut)} out of the outcome's range, so "
-                "these estimates are cut at its end. Calibrate on fewer terms."
-            ]
-    return attrs.evolve(survey, estimates=estimates), list(survey.rows.merged(remarks))
-
-
-def measure_warnings(survey: Survey) -> Iterator[str]:
+def of_direct(survey: Survey) -> tuple[list[str], list[str]]:
+    """The notes, and the warnings that no later step makes moot."""
     if not survey.samples:
-        return
-    yield from _outcomes(survey)
-    checks = (_undefined, _exact, _weights_and_sizes, _calibration, _too_few)
-    remarks: dict[Measure, list[str]] = {}
+        return [], []
+    found: dict[Measure, list[str]] = {}
     for measure in survey.rows.measures:
         estimator = survey[measure].estimator
         assert estimator is not None
-        remarks[measure] = [each for check in checks for each in check(survey, measure, estimator)]
-        remarks[measure] += biases(survey, measure)
-    yield from survey.rows.merged(remarks)
+        checks = (_undefined, _census, _weights_and_sizes, _calibration, _negative)
+        found[measure] = [each for check in checks for each in check(survey, measure, estimator)]
+        found[measure] += biases(survey, measure)
+    notes, warnings = notes_and_warnings(survey.rows, found)
+    return notes, [*_outcomes(survey), *warnings]
+
+
+def of_table(survey: Survey) -> tuple[list[str], list[str]]:
+    """What concerns only their table, since smoothing or a model deals with it."""
+    found = {
+        measure: [*_zero_variance(survey, measure), *_few_units(survey, measure)]
+        for measure in survey.rows.measures
+    }
+    notes, warnings = notes_and_warnings(survey.rows, found)
+    return notes, [*warnings, *large_fractions(survey)]
 
 
 def _outcomes(survey: Survey) -> Iterator[str]:
@@ -68,13 +62,14 @@ def _outcomes(survey: Survey) -> Iterator[str]:
         if (rows := rows & survey.cells.frame.located).any():
             yield (
                 f"The outcome {name!r}{'' if below is None else f' or {below!r}'} is missing in "
-                f"{table.where(rows)}. These rows stay in the design, outside their domains."
+                f"{table.where(rows)}. These rows stay in the design, outside their domains. "
+                "[outcome-missing]"
             )
         column, averaged = table.column(name), Measure(name, "mean") in survey.estimates
         if averaged and isinstance(column.dtype, pd.CategoricalDtype) and column.nunique() > 2:
             yield (
                 f"The categories of {name!r} are numbers, and are averaged. For their shares, "
-                "give them names with .cat.rename_categories()."
+                "give them names with .cat.rename_categories(). [numeric-categories]"
             )
 
 
@@ -82,31 +77,42 @@ def _undefined(survey: Survey, measure: Measure, _: Estimator) -> Iterator[str]:
     own = survey[measure]
     if (lacking := (own.n > 0) & ~own.sampled).any():
         cause = "denominator is zero" if measure.statistic == "ratio" else "mean is not above zero"
-        yield f"The {cause} in {survey.cells.named(lacking)}, which so count as unsampled."
+        yield (
+            f"The {cause} in {survey.cells.named(lacking)}, which so count as unsampled. "
+            "[undefined]"
+        )
 
 
-def _exact(survey: Survey, measure: Measure, estimator: Estimator) -> Iterator[str]:
-    """No sampled domain gets an error of zero in silence."""
-    cells, own, sample = survey.cells, survey[measure], estimator.sample
+def _census(survey: Survey, measure: Measure, _: Estimator) -> Iterator[str]:
+    cells, own = survey.cells, survey[measure]
     if survey.size is None and cells.roles.fpc is None and own.enumerated.any():
         yield (
             f"All weights are 1 in {cells.named(own.enumerated)}, which is taken as a census, with "
             "an error of 0. Confirm that with size= or fpc=. If the weights were only scaled that "
-            "way, multiply them by 10."
+            "way, multiply them by 10. [taken-as-census]"
         )
-    flat = (own.raw_variance == 0) & ~own.enumerated
-    if flat.any():
+
+
+def _zero_variance(survey: Survey, measure: Measure) -> Iterator[str]:
+    cells, own = survey.cells, survey[measure]
+    flat = (own.variance == 0) & ~own.enumerated
+    if own.estimator and flat.any():
+        sample = own.estimator.sample
         flat &= group_sums(subsampled(cells, sample), sample.cell, len(cells)) == 0
-        below = getattr(estimator.estimand, "denominator", None)
-        counted = estimator.weighted.weight * (1 if below is None else below) != 0
-        for value in own.two_values or ():  # a share of 0 or 1 gets an interval instead
-            found = counted & (estimator.estimand.values == value)
-            flat &= group_sums(found, sample.cell, len(cells)) > 0
-    if flat.any():
+    if not flat.any():
+        return
+    if own.two_values or (own.estimator and isinstance(own.estimator.estimand, Quantile)):
+        yield Note(
+            f"The standard error is 0 for {cells.named(flat)}, since their answers or their "
+            "clusters' shares are equal. Go by the interval, which allows for that."
+        )
+    else:
+        can_smooth = own.estimator or not np.isnan(own.n[own.sampled]).any()
         yield (
-            f"The variance is 0 for {cells.named(flat)}, though the sample is no census: the "
-            "values or the clusters' means are equal, or the strata add no variance. smooth() "
-            "gives such domains a standard error."
+            f"The variance is 0 for {cells.named(flat)}, though the sample is no census. That "
+            "comes of equal values, of one cluster, or of strata that add no variance. "
+            f"{'' if can_smooth else 'Give direct() n=, and then '}smooth() gives such domains a "
+            "standard error. [zero-variance]"
         )
 
 
@@ -134,7 +140,7 @@ def _weights_and_sizes(survey: Survey, measure: Measure, estimator: Estimator) -
         yield (
             f"The weights of {cells.named(far)} add up to {found[far].sum():,.0f}, but their known "
             f"size is {size[far].sum():,.0f}, and totals are off by as much. Scale the weights, or "
-            "calibrate them with population= and calibrate='1'."
+            "calibrate them with population= and calibrate='1'. [weights-and-sizes]"
         )
 
 
@@ -142,6 +148,11 @@ def _calibration(survey: Survey, measure: Measure, estimator: Estimator) -> Iter
     cells, sample = survey.cells, estimator.sample
     if not isinstance(sample.weighting, Calibration):
         return
+    if (cut := survey[measure].cut).any():
+        yield Note(
+            f"Calibration carries {cells.named(cut)} out of the outcome's range, so these "
+            "estimates are cut at its end."
+        )
     calibrated, known = estimator.weighted, sample.weighting.auxiliaries
     assert isinstance(calibrated, Calibrated)
     unmet = calibrated.unmet & (calibrated.n > 0)[:, None]
@@ -154,7 +165,7 @@ def _calibration(survey: Survey, measure: Measure, estimator: Estimator) -> Iter
             f"In {cells.named(unmet.any(axis=1))} the sample cannot be calibrated on "
             f"{listing(columns)}: a category is absent or the units are too few. Those totals are "
             "left out of these domains' regressions, and an absent category counts as the average "
-            "of the others."
+            "of the others. [calibration-unmet]"
         )
     clusters, slopes = sample.domains.psu_counts(calibrated.weight != 0), calibrated.slopes
     few = (slopes > 0) & (clusters < _UNITS_PER_COEFFICIENT * (slopes + 1))
@@ -162,29 +173,28 @@ def _calibration(survey: Survey, measure: Measure, estimator: Estimator) -> Iter
         yield (
             f"GREG fits a regression in each domain, and {cells.named(few)} have fewer than "
             f"{_UNITS_PER_COEFFICIENT} first-stage units for each coefficient, so their variances "
-            "are too small. Use calibration='common-slopes', or calibrate on fewer terms."
-        )
-    rough = (clusters > 1) & (clusters < _UNITS_FOR_A_VARIANCE) & ~survey[measure].enumerated
-    if rough.any() and not few.any():
-        yield (
-            f"The GREG variances of {cells.named(rough)} rest on the residuals of two or three "
-            "first-stage units, so their intervals cover far less than they claim. Call smooth()."
+            "are too small. Use calibration='common-slopes', or calibrate on fewer terms. "
+            "[calibration-small]"
         )
 
 
-def _too_few(survey: Survey, measure: Measure, estimator: Estimator) -> Iterator[str]:
-    """Quantiles and the Gini are biased in small samples, and no model undoes that."""
+def _negative(survey: Survey, measure: Measure, estimator: Estimator) -> Iterator[str]:
+    if measure.statistic == "gini" and float(np.min(estimator.estimand.values)) < 0:
+        yield f"{measure.outcome!r} has negative values, so its Gini can exceed 1. [gini-negative]"
+
+
+def _few_units(survey: Survey, measure: Measure) -> Iterator[str]:
+    """The intervals of quantiles and of the Gini need some units in the tail."""
     own, probability = survey[measure], probability_of(measure.statistic)
-    if measure.additive:
+    if measure.additive or own.estimator is None:
         return
-    least = _UNITS_FOR_A_GINI
-    if probability is not None:
+    if probability is None:
+        least = _UNITS_FOR_A_GINI[bool(own.n.sum() >= _UNITS_TO_POOL)]
+    else:
         least = round(_BEYOND_A_QUANTILE / min(probability, 1 - probability))
-    if (few := own.sampled & ~own.enumerated & (own.n < least)).any():
+    if (few := (own.variance >= 0) & ~own.enumerated & (own.n < least)).any():
         yield (
             f"With fewer than {least} units in {survey.cells.named(few)}, the {measure.statistic} "
-            "is biased and its error is rough, also in an area-level model. Use wider domains, or "
-            "a unit-level model that predicts this indicator from a census."
+            "is biased and its interval is rough. Use wider domains, or a unit-level model that "
+            "predicts this indicator from a census. [few-units]"
         )
-    if probability is None and float(np.min(estimator.estimand.values)) < 0:
-        yield f"{measure.outcome!r} has negative values, so its Gini can exceed 1."

@@ -4,13 +4,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from saeframe.checks.survey.replicates import replicate_warnings
 from saeframe.data.cells import Cells
 from saeframe.errors import listing
-from saeframe.numerics import Mask, group_sums
+from saeframe.numerics import Mask
 from saeframe.numerics.arrays import cross
 from saeframe.survey.declaration import Declaration
 from saeframe.survey.measures import Arm
-from saeframe.survey.replicate_checks import replicate_warnings
 from saeframe.survey.sample import Sample
 from saeframe.survey.survey import Survey
 
@@ -29,7 +29,7 @@ def design_warnings(survey: Survey, *, roles_by_name: bool) -> Iterator[str]:
     if roles_by_name and not roles.columns("weight", "fpc") and survey.size is None:
         yield (
             "There is no column 'weight', so all units count equally. If the sample has "
-            "weights, name their column with weight=."
+            "weights, name their column with weight=. [no-weights]"
         )
 
 
@@ -50,6 +50,21 @@ def design_notes(survey: Survey) -> Iterator[str]:
             )
 
 
+def large_fractions(survey: Survey) -> Iterator[str]:
+    """Pooled variances take the sampling fraction from the sizes, but a domain's own does not."""
+    cells, roles = survey.cells, survey.cells.roles
+    if roles.size is None or roles.fpc is not None or roles.replicate_weights or not survey.samples:
+        return
+    assert survey.size is not None
+    raw = [survey[each].n for each in survey.rows.measures if not survey[each].smoothed]
+    share = np.max(raw, axis=0) / survey.size if raw else np.zeros(1)
+    if (large := (share > _LARGE_FRACTION) & (share < 1)).any():
+        yield (
+            f"The sample holds over {_LARGE_FRACTION:.0%} of {cells.named(large)}, but there is no "
+            "fpc=, so their direct variances are too large. [no-fpc]"
+        )
+
+
 def subsampled(cells: Cells, sample: Sample) -> Mask:
     """The units of strata whose clusters were all taken, but not whole."""
     design = sample.design
@@ -66,7 +81,8 @@ def _without_domain(survey: Survey) -> Iterator[str]:
         yield (
             f"The domain {listing(cells.roles.domain)} is missing in {int((~located).sum()):,} of "
             f"{len(located):,} rows. They stay in the design, but count in no domain or aggregate. "
-            f"{way_out} to count them; removing them would make the errors wrong."
+            f"{way_out} to count them; removing them would make the errors wrong. "
+            "[domain-missing]"
         )
 
 
@@ -83,28 +99,20 @@ def _stages_as_one_key(survey: Survey, sample: Sample) -> Iterator[str]:
             f"cluster={list(roles.cluster)!r} is read as one key, so each combination is a "
             "first-stage unit. If these are stages of sampling, the errors are too small: give "
             f"cluster={splitting[0]!r} alone, or stages=. If they are one key, join them in one "
-            "column."
+            "column. [stages]"
         )
 
 
 def _fractions(survey: Survey, sample: Sample) -> Iterator[str]:
     cells, roles = survey.cells, survey.cells.roles
-    if roles.size is not None and roles.fpc is None and not sample.replicates:
-        assert survey.size is not None
-        share = group_sums(cells.frame.located[sample.rows], sample.cell, len(cells)) / survey.size
-        if (large := (share > _LARGE_FRACTION) & (share < 1)).any():
-            yield (
-                f"The sample holds over {_LARGE_FRACTION:.0%} of {cells.named(large)}, but there "
-                "is no fpc=, so their direct variances are too large."
-            )
     if (units := subsampled(cells, sample)).any():
         yield (
             f"Every cluster was taken in {Declaration(cells, sample.rows).named_strata(units)}, "
             "which so adds no variance, yet weights above 1 say that units were sampled within "
-            "them. Declare that stage too, with stages=."
+            "them. Declare that stage too, with stages=. [stages]"
         )
     if roles.stages and roles.fpc is None:
         yield (
             "The first stage has no fpc, so it counts as drawn with replacement, and its clusters "
-            "carry the variance of the later stages too. Those are not used."
+            "carry the variance of the later stages too. Those are not used. [stages]"
         )

@@ -1,0 +1,58 @@
+"""Calls to advise. Each is offered only if it runs on the data that drew the warning."""
+
+from typing import Any
+
+import numpy as np
+
+from saeframe import registry
+from saeframe.checks.fit.evidence import Evidence
+from saeframe.errors import SaeError, attempt, listing
+from saeframe.interfaces import Model
+
+AREA_LEVEL = "an area-level model, which starts from the design's estimates"
+
+
+def with_option(fit: Evidence, name: str, value: Any) -> Model[Any] | None:
+    """The model with that option, if it has it and allows it beside its others."""
+    if name not in registry.option_fields(type(fit.model)) or getattr(fit.model, name) == value:
+        return None
+    found = attempt(registry.configure, Model, fit.model, {name: value})
+    return None if isinstance(found, SaeError) else found
+
+
+def other_scale(fit: Evidence) -> str:
+    """A sentence with the models and transforms that keep these estimates in their range."""
+    ways = [f"the model {listing(names)}"] if (names := _models_of_shares(fit)) else []
+    if fit.own.two_values and fit.measure.statistic == "total":
+        how = f", with {ways[0]}," if ways else ""
+        return f"Fit the shares instead{how} and call totals()."
+    transforms = ["arcsin"] if _is_share(fit) and not fit.units else ["log", "sqrt"]
+    if found := next((each for each in transforms if _fits_with(fit, each)), None):
+        ways.append(f"transform={found!r}")
+    if not ways:
+        return "No transform of this model suits these data, so try other terms or another model."
+    return f"Use {' or '.join(ways)}."
+
+
+def _is_share(fit: Evidence) -> bool:
+    if fit.own.two_values or fit.own.estimator:
+        return fit.own.two_values is not None
+    within = 0 <= np.nanmin(fit.direct) <= np.nanmax(fit.direct) <= 1
+    return bool(within) and fit.measure.statistic == "mean"
+
+
+def _models_of_shares(fit: Evidence) -> list[str]:
+    if not _is_share(fit) or fit.model.for_shares:
+        return []
+    return [
+        name
+        for name, other in sorted(registry.methods(Model).items())
+        if other.for_shares and issubclass(fit.model.needs, other.needs)
+    ]
+
+
+def _fits_with(fit: Evidence, transform: str) -> bool:
+    if fit.is_transformed or (model := with_option(fit, "transform", transform)) is None:
+        return False
+    fits = (attempt(model.fit_without_mse, bound.data) for bound, _ in fit.parts)
+    return not any(isinstance(each, SaeError) for each in fits)

@@ -1,0 +1,54 @@
+"""What a model leaves out of a parallel run's sampling errors."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from saeframe.checks.fit.evidence import Evidence
+from saeframe.errors import listing
+from saeframe.interfaces import ArmData
+from saeframe.survey.covariates import Covariates
+from saeframe.survey.measures import Arm, Measure
+
+_STEADY_FREEDOM = 100
+_MATERIAL = 0.2  # a correlation
+
+
+def check(fit: Evidence) -> Iterator[str]:
+    if fit.measure.arm is Arm.REGULAR:
+        return
+    if issubclass(fit.model.needs, ArmData):
+        yield from _raw_regular_arm(fit)
+        if not fit.model.uses_clusters and abs(found := _correlation(fit, None)) > _MATERIAL:
+            yield (
+                f"The arms share clusters, which correlates their errors by {found:.2f}, but the "
+                f"model {fit.model.name!r} takes them as independent. Use discontinuity(variance="
+                "'bootstrap'). [arms-correlated]"
+            )
+    elif fit.survey.arms_share_clusters:
+        regular = Covariates(fit.survey, fit.measure.source).regular
+        names = dict.fromkeys(name for bound, _ in fit.parts for name in bound.regular_covariates)
+        if shared := [name for name in names if abs(_correlation(fit, regular[name])) > _MATERIAL]:
+            yield (
+                f"The arms share clusters, so {listing(shared)} has part of the outcome's own "
+                "sampling error. The model takes that for signal, and its MSE is too small. Leave "
+                "it out of the formula or of candidates=, or use a model of both arms. "
+                "[arms-correlated]"
+            )
+
+
+def _correlation(fit: Evidence, regular: Measure | None) -> float:
+    own = fit.survey[fit.measure.source]
+    return float(np.mean(fit.survey.arm_correlation(fit.measure.source, regular)[own.sampled]))
+
+
+def _raw_regular_arm(fit: Evidence) -> Iterator[str]:
+    regular = fit.survey[fit.measure.in_arm(Arm.REGULAR)]
+    if regular.estimator is None or regular.smoothing is not None or not fit.is_linear:
+        return
+    freedom = regular.pooling.sizes.steady_freedom[regular.variance > 0]
+    if len(freedom) and np.median(freedom) < _STEADY_FREEDOM:
+        yield (
+            "The regular arm's variances are raw and noisy, while the other arm's are smoothed. "
+            "That can bias the discontinuities by much: call smooth(arms='both'). [raw-variances]"
+        )

@@ -1,0 +1,49 @@
+"""An MSE that cannot be right, by the direct estimates and their variances."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from saeframe.checks.fit.evidence import CLEAR, Evidence
+
+_FAR_ABOVE = 9  # times the error of simply taking the direct estimate
+_FAR_BELOW = 2  # the least error that the direct estimates allow, over the stated one
+_WAY_OUT = "See validate(), and try another model or another mse()."
+
+
+def check(fit: Evidence) -> Iterator[str]:
+    used = np.flatnonzero(
+        np.isfinite(fit.mse + fit.direct + fit.direct_variance) & ~fit.own.enumerated
+    )
+    if not len(used):
+        return
+    mse, variance = fit.mse[used], fit.direct_variance[used]
+    squares, typical = (fit.estimate - fit.direct)[used] ** 2, np.median(variance)
+    # A variance from a few units can be tiny by chance, so none counts as less than is typical.
+    if (
+        typical > 0
+        and (large := mse > _FAR_ABOVE * (np.maximum(variance, typical) + squares)).any()
+    ):
+        worst = used[large][np.argsort(-mse[large])]
+        yield (
+            f"The standard error of {fit.named(worst)} is far above the direct one "
+            f"({np.sqrt(fit.mse[worst[0]]):.3g} against "
+            f"{np.sqrt(fit.direct_variance[worst[0]]):.3g}{' for the first' * (len(worst) > 1)}), "
+            f"which cannot be right. {_WAY_OUT} [mse-too-large]"
+        )
+    if (exact := (mse == 0) & (variance > 0)).any():
+        yield (
+            f"The MSE is zero for {fit.named(used[exact])}, though the sample is no census. "
+            f"{_WAY_OUT} [mse-too-small]"
+        )
+    elif fit.additive and (stated := mse > 0).any():
+        # An estimate that leans on the direct one has E(θ − y)² ≤ MSE + ψ.
+        if fit.own.estimator and not fit.own.smoothed:
+            variance = variance * fit.own.estimator.moments.correction[used]
+        least = (squares - variance)[stated] / mse[stated]
+        if least.mean() - _FAR_BELOW > CLEAR * least.std() / np.sqrt(len(least) - 1 or np.nan):
+            yield (
+                "The estimates are further from the direct ones than the two errors allow: the "
+                f"true MSE is at least {least.mean():.2g} times the stated one. {_WAY_OUT} "
+                "[mse-too-small]"
+            )

@@ -1,0 +1,43 @@
+"""Heavy tails, where a unit-level model's estimates rest on normal errors."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from saeframe.checks.fit.advice import AREA_LEVEL, with_option
+from saeframe.checks.fit.evidence import Evidence, UnitEvidence, centred
+
+_HEAVY = 3  # of excess kurtosis, as for the Laplace distribution
+_MATERIAL = 0.005  # a relative bias
+
+
+def check(fit: Evidence) -> Iterator[str]:
+    if not fit.units or fit.own.two_values:
+        return
+    is_mean = np.allclose(fit.direct, fit.own.estimate, equal_nan=True)
+    if is_mean and not fit.model.back_transforms_normal_errors:
+        return
+    excess = max(_excess_kurtosis(part, is_mean) for part in fit.units)
+    if excess:
+        way_out = f"See plot.unit_residuals(), and try another transform or {AREA_LEVEL}."
+        if is_mean and with_option(fit, "residuals", "empirical"):
+            way_out = "Use residuals='empirical'."
+        yield (
+            "The residuals have far heavier tails than normal ones (excess kurtosis "
+            f"{excess:.3g}). That can bias the estimates by more than their standard errors, and "
+            f"no bootstrap from the model counts it. {way_out} [heavy-tails]"
+        )
+
+
+def _excess_kurtosis(part: UnitEvidence, is_mean: bool) -> float:
+    """Zero unless it is clear, and matters."""
+    data, residuals = part.bound.data, part.fitted.unit_residuals()
+    if residuals is None or not residuals.std():  # least squares is on another scale than the model
+        return 0
+    squares = (residuals - residuals.mean()) ** 2
+    excess = float(np.mean(squares**2) / np.mean(squares) ** 2 - 3)
+    if is_mean and data.outcome.min() > 0:  # the mean of exp(e) is too low by about κσ⁴/24
+        variance = centred(np.log(data.outcome), data.domain).var()
+        if excess * variance**2 / 24 < _MATERIAL:
+            return 0
+    return excess if excess > max(_HEAVY, 5 * np.sqrt(24 / len(squares))) else 0

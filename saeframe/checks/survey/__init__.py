@@ -1,0 +1,1 @@
+"""The checks of a design and of its direct estimates."""

@@ -1,0 +1,48 @@
+"""Domains that a smoothed variance does not fit."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import special
+
+from saeframe.data.cells import Cells
+from saeframe.numerics import ratio
+from saeframe.numerics.spread import clearly_unlike
+from saeframe.survey.estimands import Linear
+from saeframe.survey.estimates import DirectEstimates
+from saeframe.survey.pooling import DesignPooling
+
+_LEAST_FREEDOM = 20
+_FAR_ABOVE, _FAR_BELOW = 2, 1 / 3
+_CHANCE = 0.005
+
+
+def unlike_domains(own: DirectEstimates, cells: Cells) -> Iterator[str]:
+    """Those whose own variance is beyond doubt far from the smoothed one.
+
+    A share's variance follows its level, which is for the model to allow for. That of a quantile
+    or a Gini is too noisy to tell.
+    """
+    if own.smoothing not in ("pooled", "gvf") or own.two_values:
+        return
+    if own.estimator and not isinstance(own.estimator.estimand, Linear):
+        return
+    freedom, times = own.pooling.sizes.freedom, ratio(own.unbiased_variance, own.variance, 1)
+    side = (freedom >= _LEAST_FREEDOM) * (1.0 * (times > _FAR_ABOVE) - (times < _FAR_BELOW))
+    if not side.any():
+        return
+    if isinstance(own.pooling, DesignPooling):
+        clear = side * clearly_unlike(*own.pooling.cluster_residuals(), cells.period) > 0
+    else:
+        below = special.gammainc(freedom / 2, freedom * times / 2)
+        clear = (side != 0) & (
+            np.minimum(below, 1 - below) < _CHANCE / np.sum(freedom >= _LEAST_FREEDOM)
+        )
+    if len(far := np.flatnonzero(clear)):
+        far = far[np.argsort(-times[far])]
+        yield (
+            f"The own variance of {cells.named(far)} is far from the smoothed one, by more than "
+            f"chance ({times[far[0]]:.2g} times for the first), so these intervals have the wrong "
+            "length. smooth('blended') lets large domains keep most of their own variance. "
+            "[own-variance]"
+        )

@@ -1,0 +1,61 @@
+"""What a validation says, in words."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from saeframe.checks import Note
+from saeframe.steps.validation import Validation
+from saeframe.survey.measures import Measure
+
+_FEWEST_DOMAINS = 15
+_CLEAR, _MATERIAL = 2.5, 1.25
+
+
+def check(validation: Validation, measure: Measure) -> Iterator[str]:
+    """The finding as a note, and any warning."""
+    domains, (mse, se, stated, direct) = (
+        validation.domains(measure),
+        validation.figures(measure).values(),
+    )
+    if not domains:
+        yield Note("The survey has no unbiased direct estimates by which to judge the error.")
+        return
+    if domains < _FEWEST_DOMAINS:
+        yield Note(
+            f"With {domains} sampled domains there are too few to tell the error from the survey."
+        )
+        return
+    error, low, high, own, plain = (
+        f"{np.sqrt(max(each, 0)):.3g}" for each in (mse, mse - 2 * se, mse + 2 * se, stated, direct)
+    )
+    about = (
+        f"about {error} (from {low} to {high})"
+        if mse > 0
+        else f"at most {high}"
+        if mse > -2 * se
+        else "too small to measure"
+    )
+    against = f"{own} stated and " * bool(stated >= 0)
+    rough = " There are too few domains to tell these apart." * bool(
+        mse - 2 * se < min(stated, direct) and mse + 2 * se > direct
+    )
+    yield Note(
+        f"By the survey's own evidence the error (root mean square) is {about}, against {against}"
+        f"{plain} for the direct estimates.{rough}"
+    )
+    if mse - _CLEAR * se > _MATERIAL * stated:
+        yield (
+            f"The stated error of {own} is clearly too small: by the survey's own evidence it is "
+            f"about {error}. Set other models beside this one with compare(validate=True). "
+            "[mse-too-small]"
+        )
+
+
+def too_few(validation: Validation, measure: Measure) -> Iterator[str]:
+    """For a caller who gets the figures without the words."""
+    if 0 < (domains := validation.domains(measure)) < _FEWEST_DOMAINS:
+        yield (
+            f"With {domains} sampled domains there are too few to tell the error from the survey, "
+            "and survey_mse is mostly noise. Go by the model's own checks. [too-few-domains]"
+        )
