@@ -24,7 +24,7 @@ def best_power(start: BoxCox, likelihood: Likelihood) -> tuple[Transform, tuple[
     held = power < 0 and 2 * (height - likelihood(found)) > _CHI2_95
     warning = (
         "The Box-Cox parameter is held at a limit of its range, 0 to 2, so the residuals may "
-        "still be skewed. See diagnostics(), and try another shift=."
+        "still be skewed. See diagnostics(), and try another shift=. [parameter-at-bound]"
     )
     return found, (warning,) * (held or power > _POWERS_SEARCHED[1] - 1e-3)
 

@@ -41,7 +41,7 @@ DIRECT_FLAGS = {
     "size": "the column with each domain's population size",
 }
 _REPLICATE_FLAGS = {
-    "replicate_method": "brr, fay, sdr, jackknife or bootstrap",
+    "replicate_method": "brr, fay, sdr, jackknife, jk2, jkn or bootstrap",
     "replicate_rho": "Fay's coefficient",
     "replicate_scale": "one number, or one for each replicate, in place of the method's",
     "replicate_centre": "estimate or replicates",

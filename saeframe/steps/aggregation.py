@@ -13,7 +13,6 @@ from saeframe.interfaces import GivesRegions, MSEEstimator
 from saeframe.numerics import Floats, Weights
 from saeframe.steps import regions
 from saeframe.steps.direct_figures import DirectAggregates, growth
-from saeframe.steps.direct_replay import DirectReplay
 from saeframe.steps.discontinuity import Gap, both_arms, student_intervals
 from saeframe.steps.estimation import Estimation
 from saeframe.steps.grouping import Grouping
@@ -140,20 +139,13 @@ def _of_direct_gap(gap: Gap, direct: DirectAggregates) -> Aggregates:
     """Each arm's own figure, whatever domains it has missed."""
     survey, grouping, found = direct.survey, direct.grouping, direct.figures
     estimate = np.where(direct.complete, found.estimate, np.nan)
-    if gap.estimator is None:
+    if gap.estimator is None or direct.by_units.any():
         return Aggregates(
             grouping=grouping, estimate=estimate, variance=found.variance, intervals=found
         )
-    if not all(measure.additive for measure in gap.rows.measures):
-        raise SaeError("Resampled quantiles and Ginis do not add up. Leave out variance=.")
-    arms = [_in_arm(direct, arm) for arm in (Arm.REGULAR, Arm.MODELLED)]
-    variance = None
-    if direct.by_units.any():
-        summary = functools.partial(_direct_difference, survey, arms)
-        variance = _resampled(gap.estimator, DirectReplay(survey, summary=summary), len(grouping))
-    if variance is None:
-        regular, other = (each.weights(survey.column(rows, "sampled")) for rows, each in arms)
-        variance = gap.errors.variance(regular, other, per_cell=False)
+    arms = (direct.rows.with_measures(survey.measures(arm)) for arm in (Arm.REGULAR, Arm.MODELLED))
+    regular, other = (direct.weighting.weights(survey.column(rows, "sampled")) for rows in arms)
+    variance = gap.errors.variance(regular, other, per_cell=False)
     return Aggregates(grouping=grouping, estimate=estimate, variance=variance)
 
 
@@ -213,15 +205,6 @@ def _columns(direct: DirectAggregates) -> Floats:
     return np.where(direct.complete, [direct.figures.estimate, direct.figures.variance], np.nan)
 
 
-def _in_arm(direct: DirectAggregates, arm: Arm) -> tuple[Rows, Grouping]:
-    """One arm's rows, weighted as in the direct difference."""
-    rows = direct.rows.with_measures(direct.survey.measures(arm))
-    size = np.where(
-        direct.by_units, direct.survey.column(rows, "denominator"), direct.weighting.size
-    )
-    return rows, attrs.evolve(direct.weighting, size=size)
-
-
 def _resampled(estimator: MSEEstimator | None, chain: Any, count: int) -> Floats | None:
     """The variance of the chain's summary, if its MSE comes from resampling.
 
@@ -240,14 +223,6 @@ def _reweighted(
     return np.where(np.diff(weights.indptr) > 0, weights @ values, np.nan)
 
 
-def _direct_difference(
-    survey: Survey, arms: list[tuple[Rows, Grouping]], values: Floats, resampled: Survey
-) -> Floats:
-    pairs = zip(arms, np.split(values, 2)[::-1], strict=True)
-    regular, other = (_reweighted(survey, *arm, own, resampled) for arm, own in pairs)
-    return regular - other
-
-
 def _modelled_difference(
     survey: Survey,
     rows: Rows,
@@ -260,6 +235,9 @@ def _modelled_difference(
     other, regular = np.split(values, 2)
     regular_rows = rows.with_measures(survey.measures(Arm.REGULAR))
     together = _reweighted(survey, rows, grouping, regular - other, resampled)
+    # A lone cluster's error reaches its region through its share, so its drawn error is left out.
+    moves = survey.column(regular_rows, "raw_variance") > 0
+    regular = np.where(moves, regular, survey.column(regular_rows, "estimate"))
     separate = _reweighted(survey, regular_rows, own, regular, resampled)
     return np.where(
         apart, separate - _reweighted(survey, rows, grouping, other, resampled), together

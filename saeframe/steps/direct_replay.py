@@ -1,7 +1,7 @@
 """Direct estimates under resamples: a chain without a model, for any resampling estimator."""
 
 import functools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import attrs
@@ -28,8 +28,6 @@ class DirectReplay:
 
     survey: Survey
     parts: Sequence[Part] = ()
-    summary: Callable[[Floats, Survey], Floats] | None = None
-    """Further figures to follow the estimates, from those and the survey that gave them."""
 
     @property
     def model(self) -> Model[Any]:
@@ -91,7 +89,7 @@ class DirectReplay:
 
     def _of(self, survey: Survey) -> Floats:
         found: Floats = survey.column(survey.rows, "estimate")
-        return np.append(found, self.summary(found, survey)) if self.summary else found
+        return found
 
 
 def with_variances(survey: Survey, variance: Floats) -> Survey:

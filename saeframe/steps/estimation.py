@@ -24,6 +24,7 @@ from saeframe.numerics import BlockErrors, Floats, Mask, Weights, ratio
 from saeframe.steps.benchmarking import Benchmark, Uncertainty
 from saeframe.steps.categories import Categories
 from saeframe.steps.kinds import Input, Kind, Scope, kind_of
+from saeframe.steps.kinds.unit_inputs import UnitInput
 from saeframe.steps.selection import SelectionRecipe
 from saeframe.survey.measures import Arm, Measure, Rows
 from saeframe.survey.survey import Survey
@@ -82,6 +83,12 @@ class Estimation:
     def derives_its_own(self) -> bool:
         """Whether the model estimates something other than the outcome, such as a poverty rate."""
         return any(part.fitted.direct is not None for part in self.parts)
+
+    @property
+    def corrects_the_sample(self) -> bool:
+        """Whether it mends a bias of the direct estimates, which are then no yardstick for it."""
+        units = (each for each in self.inputs if isinstance(each, UnitInput))
+        return any(each.means.corrected.any() for each in units)
 
     @property
     def by_own_sizes(self) -> "Estimation":

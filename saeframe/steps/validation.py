@@ -101,10 +101,11 @@ def validated(
     slope = np.where(np.isnan(slope), estimation.collect(lambda fitted: fitted.gamma), slope)
     covariance = np.where(variance == 0, 0, slope * variance)
     squared_error = (estimation.estimate - direct) ** 2 - variance + 2 * covariance
-    if estimation.derives_its_own:  # a few units' median or Gini is no unbiased yardstick
-        squared_error[
-            ~rows.stack(lambda each: np.full(len(rows.cells), survey[each].estimator is not None))
-        ] = np.nan
+    if estimation.corrects_the_sample:
+        squared_error[:] = np.nan
+    elif estimation.derives_its_own:  # a few units' median or Gini is no unbiased yardstick
+        for measure in (each for each in rows.measures if survey[each].estimator is None):
+            squared_error[rows.of(measure)] = np.nan
     return Validation(rows, direct, squared_error, estimation.uncertainty.mse, variance)
 
 

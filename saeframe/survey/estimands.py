@@ -246,16 +246,19 @@ class Gini(_Ranked):
         return self._parts(self._distribution(weighted, groups))[0]
 
     def influence(self, weighted: Weighted, groups: Groups, estimate: Floats) -> Influence:
-        """That of Langel and Tillé (2013)."""
+        counted = self.linearised(weighted, groups)
+        scale = ratio(np.ones(groups.count), groups.sums(counted.size(weighted)), 0)
+        return weighted.influence(counted.values, scale[groups.of_cell])
+
+    def linearised(self, weighted: Weighted, groups: Groups) -> Linear:
+        """Unit values whose mean is zero and has the Gini's error (Langel and Tillé 2013)."""
         units = self._distribution(weighted, groups)
         gini, mean, rank = (np.nan_to_num(part) for part in self._parts(units))
         relative, own = ratio(units.values, mean[units.group], 0), gini[units.group]
         held = units.running(units.share * relative) - units.share * relative / 2
         values = np.zeros(len(self.values))
         values[units.order] = relative * (2 * rank - 1 - own) + 1 - 2 * held - own
-        counted = self._mean_of(values)
-        scale = ratio(np.ones(groups.count), groups.sums(counted.size(weighted)), 0)
-        return weighted.influence(counted.values, scale[groups.of_cell])
+        return self._mean_of(values)
 
     def _parts(self, units: _Distribution) -> tuple[Floats, Floats, Floats]:
         """Each group's Gini and mean, and each unit's mid-rank from 0 to 1."""

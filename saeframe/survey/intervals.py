@@ -123,14 +123,18 @@ class Figures:
         return np.where(exact | np.isnan(self.variance), symmetric, limits)
 
     def _of_gini(self, sides: Floats) -> Floats:
-        """About the estimate less its bias.
+        """About the estimate less its bias, and for a cell with the jackknife's variance.
 
         A sample that misses the few largest values understates both the Gini and its variance. So
         the upper limit takes the variance that all domains together give, if that is larger.
         """
         n = self.weights.sign() @ np.nan_to_num(self.own.pooling.sizes.nominal)
         centre = self.estimate * (1 + (self.variance > 0) / (n - 1).clip(1))
-        limits = centre + sides * np.sqrt([self.variance, self._at_least_pooled])
+        sizes, variance = self.own.pooling.sizes, self.variance
+        if self.groups is None:
+            jackknife = ratio(variance * sizes.to_unit_variance, sizes.effective * self.correction)
+            variance = np.fmax(variance, np.where(self.is_own, jackknife, 0))
+        limits = centre + sides * np.sqrt([variance, np.fmax(variance, self._at_least_pooled)])
         limits = np.array([np.minimum(limits[0], self.estimate), limits[1]])
         return limits.clip(0, np.maximum(self.estimate, 1))
 

@@ -231,6 +231,10 @@ class DesignPooling:
         sample, estimand = self.estimator.sample, self.estimator.estimand
         if isinstance(estimand, Quantile):
             estimand = estimand.steady(self.estimator.weighted, sample.cells)
+        elif isinstance(estimand, Gini):  # linearised, its variance is a third short at 30 incomes
+            linear = estimand.linearised(self.estimator.weighted, sample.cells)
+            stretch = self._jackknife(estimand.values)[1]
+            estimand = attrs.evolve(linear, values=linear.values * stretch)
         elif isinstance(estimand, Linear) and estimand.is_total:
             estimand = attrs.evolve(estimand, is_total=False)
         elif (

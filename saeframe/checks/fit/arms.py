@@ -1,6 +1,6 @@
 """What a model leaves out of a parallel run's sampling errors."""
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from saeframe.survey.measures import Arm, Measure
 
 _STEADY_FREEDOM = 100
 _MATERIAL = 0.2  # a correlation
+_SHORTFALL = 0.4  # of the MSE, at which 95% intervals cover 90%
 
 
 def check(fit: Evidence) -> Iterator[str]:
@@ -28,7 +29,7 @@ def check(fit: Evidence) -> Iterator[str]:
     elif fit.survey.arms_share_clusters:
         regular = Covariates(fit.survey, fit.measure.source).regular
         names = dict.fromkeys(name for bound, _ in fit.parts for name in bound.regular_covariates)
-        if shared := [name for name in names if abs(_correlation(fit, regular[name])) > _MATERIAL]:
+        if shared := [name for name in names if _matters(fit, name, regular[name])]:
             yield (
                 f"The arms share clusters, so {listing(shared)} has part of the outcome's own "
                 "sampling error. The model takes that for signal, and its MSE is too small. Leave "
@@ -40,6 +41,23 @@ def check(fit: Evidence) -> Iterator[str]:
 def _correlation(fit: Evidence, regular: Measure | None) -> float:
     own = fit.survey[fit.measure.source]
     return float(np.mean(fit.survey.arm_correlation(fit.measure.source, regular)[own.sampled]))
+
+
+def _matters(fit: Evidence, name: Hashable, regular: Measure) -> bool:
+    """Whether the MSE lacks much, for a covariate that shares the outcome's error.
+
+    With the coefficient b and the errors' covariance c, a linear fit takes 2bc off σ²ᵥ and ignores
+    the cross term, which together come to 2(1 − γ)bc. Other fits are judged by the correlation.
+    """
+    survey, own, slope = fit.survey, fit.survey[fit.measure.source], np.zeros(len(fit.mse))
+    for bound, fitted in fit.parts:
+        slope[bound.scope.cells] = fitted.coefficients.get(str(name), [np.nan])[0]
+    spread = np.sqrt(own.variance * survey[regular].variance)
+    covariance = np.nan_to_num(survey.arm_correlation(fit.measure.source, regular) * spread)
+    excess = np.sum((2 * (1 - fit.gamma) * slope * covariance - _SHORTFALL * fit.mse)[own.sampled])
+    if fit.is_linear and np.isfinite(excess):
+        return bool(excess > 0)
+    return abs(_correlation(fit, regular)) > _MATERIAL
 
 
 def _raw_regular_arm(fit: Evidence) -> Iterator[str]:

@@ -26,7 +26,7 @@ def check(fit: Evidence) -> Iterator[str]:
 
 def _means(means: CovariateMeans) -> Iterator[str]:
     terms = means.data.terms
-    if len(corrected := np.flatnonzero(means.apart & ~means.differs)):
+    if len(corrected := np.flatnonzero(means.corrected)):
         yield Note(
             f"The sample's make-up by {listing(terms[k] for k in corrected)} is not the "
             "population's, and the model corrects for that. See covariate_means()."

@@ -29,7 +29,8 @@ class Evidence:
     parts: Sequence[tuple[Input, Fitted]]
     pooled: Sequence[Measure]
     """Its arms whose variances the core has pooled."""
-    additive: bool
+    comparable: bool
+    """Whether the estimates add up, and the direct ones are an unbiased yardstick for them."""
     estimate: Floats
     cut: Mask
     """Where the model's own estimate was out of range."""
@@ -90,7 +91,7 @@ def centred(values: Floats, group: Ints) -> Floats:
 def evidence_of(estimation: Estimation, pooled: Collection[Measure]) -> Iterator[Evidence]:
     own, survey = estimation.collect(lambda fitted: fitted.estimate), estimation.survey
     direct, variance = estimation.direct()
-    additive = estimation.additive
+    comparable = estimation.additive & (not estimation.corrects_the_sample)
     columns = {
         "estimate": estimation.estimate,
         "cut": own != own.clip(*estimation.bounds),
@@ -110,6 +111,6 @@ def evidence_of(estimation: Estimation, pooled: Collection[Measure]) -> Iterator
             measure=measure,
             parts=estimation.parts_of(measure),
             pooled=[each for each in pooled if each.source == measure.source],
-            additive=bool(additive[rows].all()),
+            comparable=bool(comparable[rows].all()),
             **{name: values[rows] for name, values in columns.items()},
         )

@@ -14,7 +14,7 @@ _MATERIAL = 0.25  # of a typical standard error
 
 
 def check(fit: Evidence) -> Iterator[str]:
-    if fit.measure.arm is Arm.DIFFERENCE or not fit.additive:
+    if fit.measure.arm is Arm.DIFFERENCE or not fit.comparable:
         return
     is_total = fit.measure.statistic == "total"
     compared = represented(fit.survey, fit.measure) if is_total else fit.own.sampled

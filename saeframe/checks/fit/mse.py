@@ -36,7 +36,7 @@ def check(fit: Evidence) -> Iterator[str]:
             f"The MSE is zero for {fit.named(used[exact])}, though the sample is no census. "
             f"{_WAY_OUT} [mse-too-small]"
         )
-    elif fit.additive and (stated := mse > 0).any():
+    elif fit.comparable and (stated := mse > 0).any():
         # An estimate that leans on the direct one has E(θ − y)² ≤ MSE + ψ.
         if fit.own.estimator and not fit.own.smoothed:
             variance = variance * fit.own.estimator.moments.correction[used]

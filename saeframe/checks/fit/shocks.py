@@ -8,26 +8,27 @@ from scipy import special
 from saeframe.checks.fit.evidence import Evidence
 from saeframe.numerics import group_sums, ratio
 
-_CHANCE = 1e-3
+_CHANCE, _CHANCE_OF_ONE = 1e-3, 5e-3
 _FEWEST_DOMAINS = 3
 _DEPENDENCE = 1.5  # the variance of Σz² over a χ²'s, as neighbouring periods' residuals correlate
 
 
 def check(fit: Evidence) -> Iterator[str]:
-    """Each period's mean residual is held against the spread of its domains' residuals."""
+    """Each period's mean residual is held against the spread of the domains within periods."""
     if fit.parts[0][0].scope.period is not None:
         return
     cells, known = fit.survey.cells, np.isfinite(fit.residuals)
     residuals, period = fit.residuals[known], cells.period[known]
     count = group_sums(known[known], period, len(cells.time))
     mean = ratio(group_sums(residuals, period, len(count)), count, 0)
-    squares = group_sums((residuals - mean[period]) ** 2, period, len(count))
-    used = (count >= _FEWEST_DOMAINS) & (squares > 0)
-    if used.sum() < 2:
+    squares = np.sum((residuals - mean[period]) ** 2)
+    used, freedom = count >= _FEWEST_DOMAINS, len(residuals) - np.count_nonzero(count)
+    if used.sum() < 2 or not squares > 0:
         return
-    t = abs(mean[used]) * np.sqrt(count[used] * (count[used] - 1) / squares[used])
-    z = special.ndtri(special.stdtr(count[used] - 1, -t).clip(1e-300))
-    if special.chdtrc(len(z) / _DEPENDENCE, z @ z / _DEPENDENCE) < _CHANCE:
+    tails = special.stdtr(freedom, -abs(mean[used]) * np.sqrt(count[used] * freedom / squares))
+    z = special.ndtri(tails.clip(1e-300))
+    many = special.chdtrc(len(z) / _DEPENDENCE, z @ z / _DEPENDENCE) < _CHANCE
+    if many or 2 * tails.min() * len(z) < _CHANCE_OF_ONE:
         sampled = group_sums(fit.own.sampled, cells.period, len(count)).all()
         name = str(cells.roles.period)
         yield (

@@ -11,6 +11,7 @@ from saeframe.data.roles import probability_of
 from saeframe.errors import listing
 from saeframe.numerics import group_sums, ratio
 from saeframe.numerics.arrays import membership
+from saeframe.numerics.trend import pooled_ratio
 from saeframe.survey import aggregates
 from saeframe.survey.biases import biases
 from saeframe.survey.estimands import Linear, Quantile
@@ -24,6 +25,7 @@ _UNITS_PER_COEFFICIENT = 5
 _BEYOND_A_QUANTILE = 2.5  # units
 _UNITS_FOR_A_GINI = 100, 10  # alone, and beside domains with enough units to pool
 _UNITS_TO_POOL = 400
+_MANY = 0.1  # of the domains
 
 
 def of_direct(survey: Survey) -> tuple[list[str], list[str]]:
@@ -127,6 +129,9 @@ def _weights_and_sizes(survey: Survey, measure: Measure, estimator: Estimator) -
     found = sizes.weighted.size
     # A domain that got few units by chance also understates how much that number varies.
     variance = sizes.errors.covariance(sizes.errors) * np.maximum(ratio(size, found, 1), 1)
+    typical = size * pooled_ratio(variance, size, own.sampled, cells.period)
+    varies = (variance > 0) | sample.is_clustered | bool(sample.replicates)
+    variance = np.where(varies, np.fmax(variance, typical), 0)
     gap = abs(found - size)
     far = own.sampled & (gap > _FAR * size) & ((gap**2 > 36 * variance) | (own.n == size))
     periods = membership(cells.period, len(cells.time))
@@ -192,9 +197,15 @@ def _few_units(survey: Survey, measure: Measure) -> Iterator[str]:
         least = _UNITS_FOR_A_GINI[bool(own.n.sum() >= _UNITS_TO_POOL)]
     else:
         least = round(_BEYOND_A_QUANTILE / min(probability, 1 - probability))
-    if (few := (own.variance >= 0) & ~own.enumerated & (own.n < least)).any():
+    few = (own.variance >= 0) & ~own.enumerated & (own.n < least)
+    cause = (
+        f"With fewer than {least} units in {survey.cells.named(few)}, the {measure.statistic} is "
+        "biased and its interval is rough."
+    )
+    if few.sum() > _MANY * own.sampled.sum():
         yield (
-            f"With fewer than {least} units in {survey.cells.named(few)}, the {measure.statistic} "
-            "is biased and its interval is rough. Use wider domains, or a unit-level model that "
-            "predicts this indicator from a census. [few-units]"
+            f"{cause} Use wider domains, or a unit-level model that predicts this indicator from a "
+            "census. [few-units]"
         )
+    elif few.any():
+        yield Note(cause)

@@ -12,7 +12,7 @@ from saeframe.survey.estimands import Linear
 from saeframe.survey.estimates import DirectEstimates
 from saeframe.survey.pooling import DesignPooling
 
-_LEAST_FREEDOM = 20
+_LEAST_FREEDOM, _LARGE = 20, 100
 _FAR_ABOVE, _FAR_BELOW = 2, 1 / 3
 _CHANCE = 0.005
 
@@ -28,7 +28,8 @@ def unlike_domains(own: DirectEstimates, cells: Cells) -> Iterator[str]:
     if own.estimator and not isinstance(own.estimator.estimand, Linear):
         return
     freedom, times = own.pooling.sizes.freedom, ratio(own.unbiased_variance, own.variance, 1)
-    side = (freedom >= _LEAST_FREEDOM) * (1.0 * (times > _FAR_ABOVE) - (times < _FAR_BELOW))
+    side = 1.0 * ((times > _FAR_ABOVE) & (freedom >= _LEAST_FREEDOM))
+    side -= (times < _FAR_BELOW) & (freedom >= _LARGE)  # small samples often miss a long tail
     if not side.any():
         return
     if isinstance(own.pooling, DesignPooling):

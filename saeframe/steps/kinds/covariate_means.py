@@ -58,6 +58,11 @@ class CovariateMeans:
         left = abs(gap - gap[dummies] @ slopes)
         return np.asarray(self.apart & ~dummies & (left > np.maximum(abs(gap) / 3, 3 * self.se)))
 
+    @property
+    def corrected(self) -> Mask:
+        """Where the sample's make-up is not the population's, which biases the direct estimates."""
+        return self.apart & ~self.differs
+
     @functools.cached_property
     def apart(self) -> Mask:
         """Both overall and within the domains, since a survey may skip or boost some domains."""
