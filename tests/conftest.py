@@ -1,7 +1,7 @@
 import pytest
 from hypothesis import settings
 
-from saeframe import datasets
+from saeframe import SaeWarning, datasets
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
 settings.load_profile("seeded")
@@ -15,3 +15,17 @@ def parallel_run():
 @pytest.fixture(scope="session")
 def editions():
     return datasets.repeated_survey(domains=80).data
+
+
+@pytest.fixture(autouse=True)
+def _every_warning_has_a_code(monkeypatch):
+    """Wherever a test draws a warning from the core or a bundled plugin."""
+    uncoded, original = [], SaeWarning.__init__
+
+    def noted(self, *args):
+        original(self, *args)
+        uncoded.extend(args if self.code is None else ())
+
+    monkeypatch.setattr(SaeWarning, "__init__", noted)
+    yield
+    assert uncoded == []

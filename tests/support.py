@@ -1,5 +1,6 @@
 """Small simulated data sets, and dense textbook formulas to hold the package against."""
 
+import re
 import warnings
 
 import numpy as np
@@ -89,3 +90,8 @@ def told(call):
         warnings.simplefilter("always")
         call()
     return " ".join(str(each.message) for each in caught if each.category is SaeWarning)
+
+
+def codes(call):
+    """The codes of a call's warnings."""
+    return set(re.findall(r"\[([a-z-]+)\](?= |$)", told(call)))

@@ -4,8 +4,6 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from saeframe import SaeWarning
-
 
 def population():
     rng = np.random.default_rng(0)
@@ -14,16 +12,20 @@ def population():
 
 
 @pytest.mark.parametrize("calibration", ["common-slopes", "overall"])
-def test_greg_variances_from_three_units_are_called_rough(calibration):
+def test_greg_variances_from_three_units_get_intervals_to_match(calibration):
     people = population()
     sample = people.head(400).drop(range(24, 400, 8))
-    with pytest.warns(SaeWarning, match="variances of 0 rest on the residuals of two or three"):
-        sample.sae.direct("y", "domain", calibrate="x", calibration=calibration, population=people)
+    direct = sample.sae.direct(
+        "y", "domain", calibrate="x", calibration=calibration, population=people
+    )
+    row = direct.to_frame().iloc[0]
+    assert row["n"] == 3
+    assert (row["upper"] - row["estimate"]) / row["se"] > 4.3  # t with two degrees of freedom
 
 
 def test_a_share_that_calibration_carries_out_of_range_is_cut_and_named():
     people = population().assign(y=lambda frame: 1 * (frame["x"] > 3))
     sample = people[people["x"] > 2.5].head(200)
-    with pytest.warns(SaeWarning, match="out of the outcome's range"):
-        direct = sample.sae.direct("y", "domain", calibrate="x", population=people)
+    direct = sample.sae.direct("y", "domain", calibrate="x", population=people)
+    assert "out of the outcome's range" in direct.summary()
     assert direct.to_frame()["estimate"].min() == 0

@@ -21,7 +21,9 @@ def failing_every(step):
 def test_failures_are_counted_and_too_many_are_an_error():
     run = run_replicates(failing_every(20), 100, seed=1)
     assert (run.values.shape, run.failed) == ((95, 2), 5)
-    assert run.warnings == ("100 replicates, of which 5 failed. The first: replicate 0 broke",)
+    assert run.warnings == (
+        "100 replicates, of which 5 failed. The first: replicate 0 broke [replicates-failed]",
+    )
     with pytest.raises(SaeError, match="6 of 100 replicates failed"):
         run_replicates(failing_every(19), 100, seed=1)
 

@@ -36,7 +36,10 @@ def test_with_sizes_the_covariances_between_domains_count(smoothing):
     estimate, linearised = dense_direct(frame)
     covariance = dense_covariance(frame, linearised)
     share = (900 + 100 * np.arange(8)) / 10_000
-    scaled = share * direct.to_frame()["se"] / np.sqrt(np.diag(covariance))
+    # A domain's own variance is first freed of its bias; test_intervals.py holds that to the truth.
+    correction = next(iter(direct._survey.estimates.values())).pooling.sizes.correction
+    variance = direct.to_frame()["variance"] * (correction if smoothing == "none" else 1)
+    scaled = share * np.sqrt(variance / np.diag(covariance))
     national = direct.aggregate().iloc[0]
     assert_allclose(
         national[["estimate", "variance"]], [share @ estimate, scaled @ covariance @ scaled]
@@ -85,7 +88,7 @@ def test_bad_combinations():
         years().fit("hb").contrast({2022: 1})
     with pytest.raises(SaeError, match="No two periods are 5 lags apart"):
         years().fit("hb").change(5)
-    with pytest.raises(SaeError, match="Use a model that spans periods"):
+    with pytest.warns(SaeWarning, match="Use a model that spans periods"):
         years(autocorrelation=[0.3]).fit("hb").change()
     with pytest.raises(SaeError, match=r"direct\(period="):
         area_direct(area_frame()).fit("hb").change()

@@ -122,8 +122,8 @@ def test_a_negative_model_variance_is_cut_marked_and_warned_of():
 
 def test_a_domain_that_the_regular_arm_lacks_is_missing_and_named():
     fit = area_direct(two_arms()[:-1], arm="mode").fit("hb", "x")
-    with pytest.warns(SaeWarning, match="missing for 'A29'"):
-        assert fit.discontinuity().to_frame()["estimate"].isna().sum() == 1
+    assert fit.discontinuity().to_frame()["estimate"].isna().sum() == 1
+    assert "no discontinuity for 'A29'" in fit.discontinuity().summary()
 
 
 @pytest.mark.parametrize("method", ["additive", "ratio"])
@@ -167,12 +167,15 @@ def test_refusals(direct, step, message):
         step(direct)
 
 
-def test_a_regular_estimate_without_spread_warns(parallel_run):
+def test_a_regular_estimate_without_spread_borrows_the_pooled_variance(parallel_run):
     flat = (parallel_run["arm"] == "regular") & (parallel_run["domain"] == "D01")
     direct = parallel_run.assign(y=parallel_run["y"].mask(flat, 0)).sae.direct()
-    with pytest.warns(SaeWarning, match=r"zero for 'D01'.*smooth\(arms='both'\)"):
-        direct.fit("hb").discontinuity()
-    assert "Warnings" not in direct.smooth(arms="both").fit("hb").discontinuity().summary()
+    raw, smoothed = (
+        each.fit("hb").discontinuity() for each in (direct, direct.smooth(arms="both"))
+    )
+    assert raw.to_frame()["se"][0] == pytest.approx(smoothed.to_frame()["se"][0])
+    assert "A pooled variance stands in" in raw.summary()
+    assert "Warnings" not in smoothed.summary()
 
 
 def test_the_design_variance_warns_of_what_it_leaves_out(direct):

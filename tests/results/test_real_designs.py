@@ -68,7 +68,9 @@ def test_weights_stand_in_for_unknown_sizes_and_their_error_counts():
 
 def test_weights_that_cannot_be_sizes_are_reported():
     frame = clustered_frame()
-    listed = frame.sae.direct("y", "area", areas=pd.DataFrame({"area": range(9)}), **DESIGN)
+    listed = frame.sae.direct(
+        "y", "area", areas=pd.DataFrame({"area": range(9)}), strata="area", fpc="people"
+    )
     assert "unsampled 8 have no weights" in told(listed.fit("hb").aggregate)
     frame["w"] /= frame.groupby("area")["w"].transform("mean")
     assert "average 1" in told(frame.sae.direct("y", "area", weight="w").fit("hb").aggregate)

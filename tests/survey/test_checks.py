@@ -43,11 +43,11 @@ def test_weights_of_one_are_a_census_only_beside_larger_ones_and_then_announced(
 def test_no_error_of_zero_passes_in_silence():
     frame = clustered_frame()
     flat = frame.assign(y=frame["y"].mask(frame["area"] == 2, 7))
-    assert "variance is 0 for 2," in told(lambda: direct(flat))
+    assert "variance is 0 for 2," in told(direct(flat).to_frame)
     assert "Every cluster was taken in the stratum 0" in told(
         lambda: direct(frame.assign(psus=frame["psus"].mask(frame["stratum"] == 0, 4)))
     )
-    assert "of 0 for 'A00'" in told(area_direct(area_frame().assign(v=range(30))).to_frame)
+    assert "is 0 for 'A00'" in told(area_direct(area_frame().assign(v=range(30))).to_frame)
 
 
 @pytest.mark.parametrize(("low", "high"), [(0, 1), (0, 100), (1, 2)])
@@ -56,8 +56,8 @@ def test_simple_random_shares_get_clopper_and_pearsons_limits(low, high):
     answers = (np.arange(n) < cases[:, None]).ravel()
     frame = pd.DataFrame({"d": np.repeat(range(3), n), "y": np.where(answers, high, low)})
     result = frame.sae.direct("y", "d", strata="d")
-    assert "go by the interval" in told(result.to_frame)
-    assert not told(result.summary)
+    assert "The standard error is 0 for 0, 2" in result.summary()
+    assert not told(result.to_frame)
     limits = (result.to_frame(0.9)[["lower", "upper"]] - low) / (high - low)
     exact = np.array([stats.binomtest(k, n).proportion_ci(0.9) for k in cases])
     assert_allclose(limits.iloc[[0, 2]], exact[[0, 2]], atol=1e-12)

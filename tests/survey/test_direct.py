@@ -54,8 +54,9 @@ def test_arms_and_periods_are_separate_designs():
         for arm in ("new", "regular")
     }
     frame = pd.concat(parts, names=["year", "mode"]).reset_index()
-    with pytest.warns(SaeWarning, match="occur in both arms"):
-        table = frame.sae.direct("y", "area", period="year", arm="mode", **DESIGN).to_frame()
+    direct = frame.sae.direct("y", "area", period="year", arm="mode", **DESIGN)
+    assert "recur across arms" in direct.summary()
+    table = direct.to_frame()
     assert list(table)[:3] == ["area", "year", "mode"]
     for (year, arm), part in parts.items():
         rows = table[(table["year"] == year) & (table["mode"] == arm)].reset_index(drop=True)
@@ -217,4 +218,4 @@ def test_a_total_from_sizes_is_the_size_times_the_mean_of_those_who_answered():
 
 def test_a_large_sampling_fraction_without_fpc_warns():
     with pytest.warns(SaeWarning, match="holds over 25% of 0, 1.* no fpc="):
-        clustered_frame().assign(people=30).sae.direct("y", "area", size="people")
+        clustered_frame().assign(people=30).sae.direct("y", "area", size="people").to_frame()

@@ -145,8 +145,8 @@ def test_quantiles_and_woodruffs_error(probability):
 
 
 def test_a_quantile_of_few_units_is_reported(frame):
-    assert "fewer than 500 units" in told(lambda: direct(frame, statistic=0.99))
-    assert not told(lambda: direct(frame, statistic="median"))
+    assert "fewer than 250 units" in told(direct(frame, statistic=0.99).to_frame)
+    assert not told(direct(frame, statistic="median").to_frame)
 
 
 def test_margins_of_error_for_each_outcome():

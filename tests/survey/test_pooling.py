@@ -137,3 +137,37 @@ def test_the_summary_also_compares_with_the_domains_own_errors():
     shown = f"{abs(fall):.0%}" if abs(fall) >= 0.1 else f"{abs(fall):.1%}"
     assert f"own they are {shown}" in " ".join(fit.summary().split())
     assert "smoothed" not in area_direct(area_frame()).fit("hb").summary()
+
+
+def test_a_shares_effective_size_counts_the_gain_from_strata_within_domains():
+    rng, h = np.random.default_rng(0), np.repeat(np.arange(2000), 15)
+    chance, weight = np.where(h % 2, 0.5, 0.02), np.where(h % 2, 10.0, 90)
+    frame = pd.DataFrame({"d": h // 2, "h": h, "y": rng.random(len(h)) < chance, "w": weight})
+    data = data_of(frame.sae.direct("y", "d", weight="w", strata="h"))
+    variance = (0.1**2 * 0.25 + 0.9**2 * 0.02 * 0.98) / 15
+    assert_allclose(data.effective_n.mean(), 0.068 * 0.932 / variance, rtol=0.1)
+    assert data.design_effect() == 1
+
+
+def test_large_domains_that_all_vary_less_get_their_own_level():
+    rng, n = np.random.default_rng(0), np.repeat([600, 40], [12, 60])
+    d, spread = np.repeat(np.arange(72), n), np.where(n > 100, 1, 2)
+    frame = pd.DataFrame({"d": d, "y": spread[d] * rng.normal(size=len(d))})
+    direct = frame.sae.direct("y", "d", strata="d")
+    assert_allclose(direct.smooth().to_frame()["variance"], spread**2 / n, rtol=0.1)
+    assert not told(direct.smooth)
+
+
+def test_a_total_whose_weights_meet_the_known_sizes_has_the_error_of_its_mean():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"d": rng.integers(0, 30, 900), "y": rng.normal(10, 1, 900), "N": 3000})
+    frame["w"] = (frame["N"] / frame.groupby("d")["y"].transform("size")).round(1)
+    means, totals = (
+        frame.sae.direct("y", "d", weight="w", size="N", statistic=each)
+        for each in ("mean", "total")
+    )
+    assert_allclose(totals.weights, frame["w"])
+    assert_allclose(totals.to_frame()["cv"], means.to_frame()["cv"])
+    assert_allclose(totals.aggregate()["cv"], means.aggregate()["cv"], rtol=0.01)
+    by_chance = frame.assign(w=100).sae.direct("y", "d", weight="w", size="N", statistic="total")
+    assert (by_chance.to_frame()["cv"] > 5 * means.to_frame()["cv"]).all()

@@ -8,8 +8,9 @@ from scipy import linalg
 import saeframe
 from saeframe import ReplicateWeights, SaeError
 from saeframe.interfaces import MSE, Fitted
-from tests.support import clustered_frame, same, told
+from tests.support import clustered_frame, codes, same, told
 from tests.survey.test_measures import STAGES, two_stages
+from tests.validation import surveys
 
 FAY = ReplicateWeights(r"rep\d+", "fay", rho=0.5)
 
@@ -102,7 +103,12 @@ def test_the_bootstrap_uses_the_files_replicates_and_scale(centre):
     result = direct(balanced(), attrs.evolve(FAY, centre=centre), ["y", "x"], size="people")
     fit = result.fit(AsItIs()).mse("bootstrap")
     assert_allclose(fit.to_frame()["mse"], result.to_frame()["variance"])
-    assert_allclose(fit.aggregate("region")["mse"], result.aggregate("region")["variance"])
+    replicates = fit.replicates().assign(people=lambda f: 900 + 100 * f["area"])
+    sums = replicates.assign(total=replicates["estimate"] * replicates["people"])
+    sums = sums.groupby([sums["area"] % 2, "outcome", "replicate"])[["total", "people"]].sum()
+    means, regions = (sums["total"] / sums["people"]).unstack(), fit.aggregate("region")
+    middle = means.mean(axis=1) if centre == "replicates" else regions["estimate"].to_numpy()
+    assert_allclose(regions["mse"], (means.sub(middle, axis=0) ** 2).sum(axis=1) / 8)
     assert "file's 32 replicate weights" in fit.summary()
     assert "do not apply" in told(lambda: fit.mse("bootstrap", replicates=50))
 
@@ -168,3 +174,48 @@ def test_replicates_that_are_undeclared_or_misdeclared_are_reported():
     assert "about 0.25 times" in told(lambda: direct(frame, ReplicateWeights(r"rep\d+", "brr")))
     factors = frame.assign(w=frame["w"] * 1000)
     assert "If they are factors" in told(lambda: direct(factors))
+
+
+def paired(method, count=2):
+    rng = np.random.default_rng(0)
+    drawn = surveys.two_stages(rng, surveys.population(rng, 20), "d", np.resize(count, 20))
+    return drawn, surveys.as_replicates(drawn.sample, method, rng)
+
+
+def regional_totals(sample, design):
+    return sample.sae.direct("mark", "region", statistic="total", **design)
+
+
+@pytest.mark.parametrize(("method", "count"), [("jk2", 2), ("jkn", 2), ("jkn", [2, 3, 9])])
+def test_stratified_jackknives_give_a_totals_design_variance(method, count):
+    drawn, replicated = paired(method, count)
+    same(regional_totals(*replicated), regional_totals(*drawn), rtol=1e-3)
+
+
+@pytest.mark.parametrize("made", ["jk2", "jkn", "fay", "bootstrap"])
+@pytest.mark.parametrize("declared", ["brr", "sdr", "jackknife", "jk2", "jkn", "bootstrap"])
+def test_a_method_is_named_as_wrong_exactly_if_it_gives_wrong_errors(made, declared):
+    sample, design = paired(made, [2, 3] if made in ("jkn", "bootstrap") else 2)[1]
+    wrong = design | {"replicate_weights": ReplicateWeights(r"rep\d+", declared)}
+    right, found = (regional_totals(sample, each).to_frame() for each in (design, wrong))
+    message = told(lambda: regional_totals(sample, wrong))
+    assert not told(lambda: regional_totals(sample, design))
+    assert (f"method {made!r}" in message) == (abs(found["se"].sum() / right["se"].sum() - 1) > 0.1)
+
+
+def test_fays_coefficient_is_read_from_the_factors():
+    assert "'fay', rho=0.3" in told(lambda: direct(balanced(rho=0.3)))
+
+
+def test_factors_beside_a_weight_that_averages_one_are_reported():
+    frame = balanced()
+    frame[frame.filter(like="rep").columns] = frame.filter(like="rep").div(frame["w"], axis=0)
+    assert codes(lambda: direct(frame.assign(w=frame["w"] / 15))) == {"replicate-factors"}
+
+
+@pytest.mark.parametrize("columns", [r"rep\d", [f"rep{r}" for r in range(31)]])
+def test_replicates_that_are_left_behind_are_named(columns):
+    frame = balanced()
+    assert "'rep31'" in told(lambda: direct(frame, attrs.evolve(FAY, columns=columns)))
+    main = frame.rename(columns=lambda name: name.replace("rep0", "rep32")).assign(rep0=frame["w"])
+    assert not told(lambda: direct(main, attrs.evolve(FAY, columns=r"rep[1-9]\d*")))

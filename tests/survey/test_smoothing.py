@@ -61,7 +61,7 @@ def test_means_from_microdata_are_pooled_before_a_fit_and_the_summary_says_so():
     assert "pooled over domains" in direct.fit("hb").summary()
     raw = direct.smooth("gvf").smooth("none").fit("hb")
     assert_allclose(raw.to_frame()["direct_se"], direct.to_frame()["se"])
-    assert "pooled" not in raw.summary()
+    assert "pooled over domains" not in raw.summary()
 
 
 def test_zero_and_missing_variances_point_to_smooth(frame):

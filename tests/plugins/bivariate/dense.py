@@ -28,10 +28,10 @@ class Dense:
     covariances: np.ndarray
 
     @classmethod
-    def of(cls, y, variance, design, effects):
+    def of(cls, y, noise, design, effects):
         seen = ~np.isnan(y)
         y, rows = y[seen], design[seen]
-        inverse = np.linalg.inv(effects[:, seen][:, :, seen] + np.diag(variance[seen]))
+        inverse = np.linalg.inv(effects[:, seen][:, :, seen] + noise[seen][:, seen])
         spread = np.linalg.inv(rows.T @ inverse @ rows)
         beta = spread @ rows.T @ inverse @ y
         residual = (y - beta @ rows.T)[..., None]
@@ -62,7 +62,7 @@ class Dense:
         return self.weights @ special.ndtr(z)
 
 
-def bivariate(table, coefficients, covariance, scale):
+def bivariate(table, coefficients, covariance, scale, correlation=0):
     """The posterior, and the prior draws of Σ that its weights belong to."""
     domains, old = len(table) // 2, (table["arm"] == "old").to_numpy(float)
     x = np.column_stack([np.ones(len(table)), table["x"]])
@@ -70,7 +70,9 @@ def bivariate(table, coefficients, covariance, scale):
     design = np.column_stack([x, old] if coefficients == "equal" else separate)
     sigma = prior_draws(covariance, scale, np.random.default_rng(1))
     effects = np.kron(sigma, np.eye(domains))
-    return Dense.of(table["y"].to_numpy(), table["variance"].to_numpy(), design, effects), sigma
+    spread, between = np.sqrt(table["variance"].to_numpy()), correlation * np.eye(domains)
+    noise = np.outer(spread, spread) * (np.eye(2 * domains) + np.kron(1 - np.eye(2), between))
+    return Dense.of(table["y"].to_numpy(), noise, design, effects), sigma
 
 
 def difference(table, scale):
@@ -78,7 +80,7 @@ def difference(table, scale):
     sigma2 = stats.halfcauchy.ppf((np.arange(COUNT) + 0.5) / COUNT, scale=scale) ** 2
     design = np.column_stack([np.ones(len(x[0])), x[0]])
     effects = sigma2[:, None, None] * np.eye(len(design))
-    return Dense.of(y[1] - y[0], variance.sum(axis=0), design, effects), sigma2
+    return Dense.of(y[1] - y[0], np.diag(variance.sum(axis=0)), design, effects), sigma2
 
 
 def information_criteria(values, observed, variance):

@@ -1,9 +1,11 @@
 """Both models against calculations that use no Markov chain."""
 
+import attrs
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from saeframe_bivariate import Bivariate
 from saeframe_bivariate.covariance import STRUCTURES
 from saeframe_bivariate.quadrature import integrate
 from saeframe_bivariate.regression import PairRegression
@@ -54,8 +56,9 @@ def test_difference_agrees_with_a_dense_integral():
 
 
 @pytest.mark.parametrize("covariance", STRUCTURES)
-def test_gibbs_steps_reach_the_posterior_without_the_jump(covariance):
-    data = TABLE.sae.direct().fit("difference", "x")._estimation.parts[0].data
+@pytest.mark.parametrize("correlation", [0.0, 0.7])
+def test_gibbs_steps_reach_the_posterior_without_the_jump(covariance, correlation):
+    data = attrs.evolve(correlated_data(), arm_correlation=correlation)
     regression, structure = PairRegression.of(data, equal=True), STRUCTURES[covariance](0.5)
     rng, kept = np.random.default_rng(1), []
     sigma = structure.sigma(np.zeros((400, structure.dimension)))
@@ -138,3 +141,20 @@ def test_simulated_data_have_the_fitted_variances(sampled):
     assert gaps.mean() == pytest.approx(sampled.discontinuity().to_frame()["estimate"].mean(), 0.05)
     errors = np.array([data.regular_estimate - data.estimate for data in copies]) - gaps
     assert_allclose(errors.var(axis=0), observations(sampled, "discontinuity")[2], rtol=0.2)
+
+
+def correlated_data():
+    data = TABLE.sae.direct().fit("difference", "x")._estimation.parts[0].data
+    return attrs.evolve(data, arm_correlation=np.linspace(-0.3, 0.8, 12))
+
+
+@pytest.mark.parametrize("covariance", STRUCTURES)
+def test_correlated_sampling_errors_give_the_dense_posterior(covariance):
+    data = correlated_data()
+    options = {"coefficients": "equal", "covariance": covariance, "prior_scale": 2}
+    fit = Bivariate(**options, chains=40, draws=100, seed=1).fit(data)
+    posterior = dense.bivariate(TABLE, "equal", covariance, 2, data.arm_correlation)[0]
+    for found, combinations in ((fit, np.eye(24)), (fit.discontinuity(), np.hstack([-EYE, EYE]))):
+        agrees(
+            {"estimate": found.estimate, "se": np.sqrt(found.mse)}, posterior, combinations, 0.04
+        )

@@ -244,6 +244,6 @@ def test_warnings_where_a_transform_misleads():
     with pytest.warns(SaeWarning, match="less than one case"):
         shares(100, level=0.004)[0].sae.direct().fit("hb", "x", transform="arcsin")
     smoothed = shares(400)[0].sae.direct().smooth("gvf")
-    with pytest.warns(SaeWarning, match=r"above the direct ones.*benchmark\(\)"):
+    with pytest.warns(SaeWarning, match=r"above the direct ones.*benchmark\('ratio'\)"):
         smoothed.fit("hb", "x", transform="log")
     assert not Eblup(transform="arcsin").fit(binomial_data(400)).warnings

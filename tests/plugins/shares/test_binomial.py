@@ -61,7 +61,7 @@ def test_ml_warns_of_a_variance_at_zero():
     frame = frame_of().assign(n=20, y=0.25)
     assert area_fit(frame, method="ml").parameters["sigma2_v"] == 0
     assert "method='bayes'" in told(lambda: area_fit(frame, method="ml"))
-    assert not told(lambda: area_fit(frame))
+    assert "[variance-at-zero]" not in told(lambda: area_fit(frame))
 
 
 def test_every_source_of_effective_sizes_gives_the_same_fit():

@@ -42,6 +42,18 @@ def test_parametric_bootstrap_agrees_for_levels_and_changes(fit):
         assert table(resampled)["mse"].mean() == pytest.approx(table(fit)["mse"].mean(), rel=0.06)
 
 
+def test_the_mse_with_an_intercept_for_each_domain_is_near_the_bootstraps():
+    """The first period's variance is then barely known, which must not reach g3."""
+    rng = np.random.default_rng(0)
+    grid = pd.MultiIndex.from_product([range(8), range(20)], names=["a", "t"]).to_frame(index=False)
+    level = np.repeat(rng.normal(8, 1, 8), 20) + rng.normal(0, 0.4, (8, 20)).cumsum(1).ravel()
+    table = grid.assign(y=level + rng.normal(0, 0.8, 160), v=0.64)
+    fit = table.sae.direct("y", "a", variance="v", period="t").fit("dynamic", "C(a)")
+    simulated = fit.mse("parametric-bootstrap", replicates=20, seed=1).to_frame()
+    assert fit.to_frame()["se"].max() < 0.8
+    assert fit.to_frame()["mse"].mean() == pytest.approx(simulated["mse"].mean(), rel=0.2)
+
+
 def test_jackknife_agrees_for_levels_and_refuses_changes(fit):
     jackknifed = fit.mse("jackknife")
     assert (jackknifed.to_frame()["mse"] / fit.to_frame()["mse"]).mean() == pytest.approx(

@@ -73,8 +73,10 @@ def test_named_statistics_equal_their_definitions(indicator):
 def test_direct_is_the_same_indicator_and_enumerated_domains_keep_it(indicator):
     table = ebp(indicator, draws=2).to_frame()
     own = SAMPLE.groupby("area")["income"].apply(lambda y: FUNCTIONS[indicator](y.to_numpy()))
-    assert_allclose(table["direct"], [np.nan, *own], atol=1e-12)
     assert table["estimate"][1] == pytest.approx(own[1])
+    if level := {"median": 0.5, 0.1: 0.1}.get(indicator):  # a sampled value, as from direct()
+        own = SAMPLE.groupby("area")["income"].apply(np.quantile, level, method="inverted_cdf")
+    assert_allclose(table["direct"], [np.nan, *own], atol=1e-12)
 
 
 def test_weights_count_like_copies():

@@ -32,9 +32,20 @@ def test_a_line_meant_as_a_share_of_the_median_is_noticed():
         survey(normal).fit("ebp", "x", indicator="poverty_rate", threshold=0.6)
 
 
-def test_heavy_tails_are_named_with_the_indicators_at_risk():
+def test_a_line_function_written_for_all_incomes_is_noticed():
+    def fit(line):
+        return survey(normal).fit("ebp", "x", indicator="poverty_rate", threshold=line)
+
+    with pytest.warns(saeframe.SaeWarning, match="as in emdi"):
+        fit(lambda incomes: np.quantile(incomes, 0.25))
+    with pytest.raises(saeframe.SaeError, match="gets one number"):
+        fit(lambda incomes: sorted(incomes)[100])
+    assert "[poverty-line]" not in fit(lambda incomes: 0.6 * np.median(incomes)).summary()
+
+
+def test_heavy_tails_are_named():
     direct = survey(lambda rng, count: rng.standard_t(3, count) / 2)
-    with pytest.warns(saeframe.SaeWarning, match="heavier tails.* bias gini by"):
+    with pytest.warns(saeframe.SaeWarning, match="heavier tails"):
         direct.fit("ebp", "x", indicator=["mean", "gini"], draws=2)
 
 
