@@ -121,7 +121,8 @@ class Table:
         if name not in self._coded:
             self._coded[name] = factorised(column)
         codes, levels = self._coded[name]
-        lacking: Mask = np.append(_blank(levels), True)[codes]
+        blank = _blank(levels)
+        lacking: Mask = np.append(blank, True)[codes] if np.any(blank) else codes < 0
         return lacking
 
     def values(self, name: Hashable) -> Values:

@@ -76,7 +76,7 @@ def chunks(rows: int, width: int, numbers: int = 2_000_000) -> Iterator[slice]:
 def compact(keys: Ints) -> tuple[Ints, Ints]:
     """Codes from 0 for non-negative keys, in the keys' order, and the key of each code."""
     span = int(keys.max(initial=-1)) + 1
-    if not _fits_a_table(keys):
+    if span > 32 * len(keys) + 1024:  # looking them up would cost more than sorting them
         distinct, codes = np.unique(keys, return_inverse=True)
         return codes, distinct
     used = np.zeros(span, bool)
@@ -89,27 +89,25 @@ def compact(keys: Ints) -> tuple[Ints, Ints]:
     return code[keys], distinct
 
 
-def _fits_a_table(keys: Ints) -> bool:
-    """Whether looking keys up is cheaper than sorting them."""
-    return int(keys.max(initial=0)) < 32 * len(keys) + 1024
-
-
 def cross(first: Ints, *others: Ints) -> Ints:
     """Codes from 0 for the combinations that occur, ordered by the first code and so on."""
-    codes = compact(first.astype(np.intp, copy=False))[0]
-    for other in others:
-        span = int(other.max(initial=0)) + 1
-        if span == 1:
-            continue
-        keys = codes * span + other
-        if span < len(keys) and not _fits_a_table(keys):
+    spans = ((each, int(each.max(initial=0)) + 1) for each in (first, *others))
+    varying = [(each, span) for each, span in spans if span > 1]
+    if len(varying) < 2:
+        return compact((varying[0][0] if varying else first).astype(np.intp, copy=False))[0]
+    codes, count = varying[0][0].astype(np.intp, copy=False), varying[0][1]
+    for other, span in varying[1:]:
+        if span < len(other) < count * span // 2:
             # If `other` is nested, as clusters are in strata, only its own values need ranking.
-            key_of = np.full(span, keys[0])
-            key_of[other] = keys
-            if np.array_equal(key_of[other], keys):
-                codes = compact(key_of)[0][other]
+            above = np.full(span, -1)
+            above[other] = codes
+            if np.array_equal(above[other], codes):
+                keys = above * span + np.arange(span)
+                ranks, distinct = compact(np.where(above < 0, keys[other[0]], keys))
+                codes, count = ranks[other], len(distinct)
                 continue
-        codes = compact(keys)[0]
+        codes, distinct = compact(codes * span + other)
+        count = len(distinct)
     return codes
 
 

@@ -52,7 +52,9 @@ class Declaration:
                 )
                 above = stratum
             else:
-                psu = cross(stratum, cluster[self.rows])
+                # A declared cluster's code is ordered by its stratum already.
+                nested = roles.cluster and len(self.cells.time) == 1
+                psu = cross(*([] if nested else [stratum]), cluster[self.rows])
                 first = first_rows(psu)
                 above, identity = stratum[first], cluster[self.rows][first]
             sampled = np.bincount(above)
@@ -94,7 +96,8 @@ class Declaration:
         """
         roles, table = self.cells.roles, self.cells.frame.table
         if self.all_replicates and not roles.cluster:
-            return [self.all_replicates.clusters[0]]
+            code = self.all_replicates.clusters[0]
+            return [code if np.bincount(code).max() > 1 else None]
         keys, found = [table.codes(name)[0] for name in roles.columns("strata")], []
         for cluster in (roles.cluster, *(cluster for cluster, _ in roles.stages or ())):
             keys += [table.codes(name)[0] for name in cluster]

@@ -94,21 +94,22 @@ class Design:
 
     def domains(self, group: Ints, count: int) -> "Domains":
         """Prepare for the variances of sums over groups of units."""
-        clustered = np.bincount(self.psu).max() > 1
+        clustered = len(self.stratum) < len(self.psu)
         piece = cross(group, self.psu) if clustered else np.arange(len(group))
-        unit = first_rows(piece)
-        stratum = self.stratum[self.psu[unit]]
-        block = cross(group[unit], stratum)
+        unit = first_rows(piece) if clustered else slice(None)
+        psu, own = self.psu[unit], group[unit]
+        stratum = self.stratum[psu]
+        block = cross(own, stratum)
         first = first_rows(block)
         return Domains(
             self,
             count,
             piece,
-            self.psu[unit],
-            group[unit],
+            psu,
+            own,
             block,
             stratum[first],
-            group[unit][first],
+            own[first],
             self.later.domains(group, count) if self.later else None,
         )
 
@@ -177,26 +178,34 @@ class Domains:
         design, block = self.design, self.block
         centring = np.where(design.alone & (design.lonely == "adjust"), 0, 1 / design.sampled)
         centring, multiplier = centring[self.block_stratum], self._multiplier
-        by_block, squared = (group_sums(each, block, 0) for each in (spread, spread * spread))
-        squared = (1 - 2 * centring) * squared + (centring * by_block) ** 2
+        d, dd = (group_sums(each, block, 0) for each in (spread, spread * spread))
         left = (1 - design.fraction) * design.reach
         true, expected, squares, whole = (
             group_sums(each, self.block_group, self.count)
             for each in (
-                left[self.block_stratum] * by_block,
-                multiplier * (1 - centring) * by_block,
-                multiplier**2 * squared,
-                by_block,
+                left[self.block_stratum] * d,
+                multiplier * (1 - centring) * d,
+                multiplier**2 * ((1 - 2 * centring) * dd + (centring * d) ** 2),
+                d,
             )
         )
         if of_mean:
-            scale = multiplier[block]
-            ka = scale * (share - (centring * np.bincount(block, share))[block])
-            kd = scale * (spread - (centring * by_block)[block])
-            dka = spread * ka
+            both = share * spread
+            a, ad = group_sums(share, block, 0), group_sums(both, block, 0)
+            aa, aad, add = (
+                group_sums(first * second, block, 0)
+                for first, second in ((share, share), (both, share), (both, spread))
+            )
+            mean_a, mean_d = centring * a, centring * d
             aka, akd, dkd, akdka, akdkd = (
-                group_sums(each, self.piece_group, self.count)
-                for each in (share * ka, dka, spread * kd, dka * ka, dka * kd)
+                group_sums(each, self.block_group, self.count)
+                for each in (
+                    multiplier * (aa - mean_a * a),
+                    multiplier * (ad - mean_a * d),
+                    multiplier * (dd - mean_d * d),
+                    multiplier**2 * (aad - 2 * mean_a * ad + mean_a**2 * d),
+                    multiplier**2 * (add - mean_d * ad - mean_a * dd + mean_a * mean_d * d),
+                )
             )
             expected += whole * aka - 2 * akd
             squares += 2 * (whole * akdka - 2 * akdkd) + (whole * aka - akd) ** 2

@@ -14,7 +14,8 @@ from saeframe.survey.design import Domains, VarianceMoments
 from saeframe.survey.estimands import Linear
 
 _ROWS_AT_A_TIME = 4000  # so that a block of replicate weights stays in the processor's cache
-_ROWS_TRIED = 2000
+_FEW_VARIABLES = 4  # up to which such blocks cost more to gather than they save
+_ROWS_TRIED = 1000
 _MOST_CLUSTERS = 64  # beyond which a domain's interval hardly depends on how they are replicated
 _MOVED, _DOUBLED = 0.02, 1.5
 
@@ -42,9 +43,13 @@ class ReplicateColumns:
 
     @property
     def tried_rows(self) -> Ints:
-        """A few thousand rows with a weight, which are enough to show how the factors behave."""
+        """A thousand or two rows with a weight, which are enough to show how the factors behave."""
         rows = np.flatnonzero(self.main)
         return rows[:: max(len(rows) // _ROWS_TRIED, 1)]
+
+    @functools.cached_property
+    def tried_factors(self) -> Floats:
+        return self.factors(self.tried_rows)
 
     @functools.cached_property
     def clusters(self) -> tuple[Ints, Mask]:
@@ -53,7 +58,7 @@ class ReplicateColumns:
         Rows that lose weight in the same replicates are one cluster. That survives rounding, and
         the adjustments that a producer repeats in each replicate.
         """
-        factors = self.factors(self.tried_rows)
+        factors = self.tried_factors
         least = factors.min(axis=1)
         low = float(np.quantile(least, 0.25))
         kept = factors[factors > (1 + low) / 2]
@@ -70,10 +75,12 @@ class ReplicateColumns:
     def _pattern(self, compare: np.ufunc, factor: float) -> Ints:
         """A hash of the replicates in which each row's factor passes a limit; 0 for none."""
         limit, pattern = factor * self.main, np.zeros(len(self.main), np.int64)
+        passes = np.empty(len(limit), bool)
         for start in range(0, len(self.columns), 8):
             byte = np.zeros(len(limit), np.uint8)
             for column in self.columns[start : start + 8]:
-                byte += byte + compare(column, limit).view(np.uint8)
+                byte += byte
+                byte += compare(column, limit, out=passes).view(np.uint8)
             pattern *= 1_099_511_628_211  # the FNV prime; overflow is meant
             pattern += byte
         return pattern
@@ -97,9 +104,8 @@ class ReplicateColumns:
         """As `Domains.moments`. Groups of few clusters follow their own replicate factors."""
         found = domains.moments(share, spread, of_mean=of_mean)
         expected, squares = found.expected.copy(), found.squares.copy()
-        used = np.flatnonzero(share)
-        counts = np.bincount(domains.piece_group[used], minlength=domains.count)
-        used = used[counts[domains.piece_group[used]] <= _MOST_CLUSTERS]
+        counts = np.bincount(domains.piece_group, share != 0, domains.count).astype(int)
+        used = np.flatnonzero((share != 0) & (counts <= _MOST_CLUSTERS)[domains.piece_group])
         if len(used):
             unit = first_rows(domains.piece)
             row = unit if self.units is None else self.units[unit]
@@ -137,18 +143,21 @@ class ReplicateColumns:
                 variables.setdefault((id(values), id(each.observed)), (values, each.observed))
         width = len(variables)
         sums = np.zeros((count * width, len(self.columns)))
-        for part in chunks(len(cell), 1, max(_ROWS_AT_A_TIME, count)):
-            rows = part if self.units is None else self.units[part]
-            block = np.array([column[rows] for column in self.columns], float).T
-            factors = np.ones((len(block), width))
+        few = width <= _FEW_VARIABLES
+        for part in chunks(len(cell), 1, max(_ROWS_AT_A_TIME * (8 if few else 1), count)):
+            rows, size = part if self.units is None else self.units[part], len(cell[part])
+            factors = np.ones((size, width))
             for position, pair in enumerate(variables.values()):
                 for values in (values for values in pair if values is not None):
                     factors[:, position] *= values[part]
             places = (cell[part, None] * width + np.arange(width)).ravel()
-            starts = width * np.arange(len(block) + 1)
-            sums += (
-                sparse.csc_array((factors.ravel(), places, starts), (len(sums), len(block))) @ block
-            )
+            starts = width * np.arange(size + 1)
+            matrix = sparse.csc_array((factors.ravel(), places, starts), (len(sums), size))
+            if few:
+                by_row = matrix.tocsr()
+                sums += np.transpose([by_row @ column[rows] for column in self.columns])
+            else:
+                sums += matrix @ np.array([column[rows] for column in self.columns], float).T
         by_variable = dict(
             zip(variables, sums.reshape(count, width, -1).swapaxes(0, 1), strict=True)
         )

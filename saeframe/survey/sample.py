@@ -158,7 +158,8 @@ class Sample:
         if isinstance(estimand, Linear) and estimand.denominator is not None:
             weight = weight * (estimand.denominator != 0)
         total = group_sums(weight, groups.of_unit, groups.count)
-        unit = weight * ratio(np.ones(groups.count), total, 0)[groups.of_unit]
+        unit = ratio(np.ones(groups.count), total, 0)[groups.of_unit]
+        unit *= weight
         return [
             WeightShares(each, unit, *(group_sums(v, each.piece, 0) for v in (unit, unit * unit)))
             for each in self._domains(groups).stages

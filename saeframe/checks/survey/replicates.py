@@ -29,8 +29,7 @@ def replicate_warnings(cells: Cells, replicates: ReplicateColumns | None) -> Ite
 
 
 def _misdeclared(given: ReplicateWeights, replicates: ReplicateColumns) -> Iterator[str]:
-    rows = replicates.tried_rows
-    factors, weight = replicates.factors(rows), replicates.main[rows]
+    factors, weight = replicates.tried_factors, replicates.main[replicates.tried_rows]
     means = factors.mean(axis=1) * weight
     level = float(means.sum() / weight.sum())
     if not 0.5 < level < 2 or np.mean(abs(means - 1)) < np.mean(abs(means - weight)) / 2:
