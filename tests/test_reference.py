@@ -9,7 +9,7 @@ CHECK = Path(__file__).parents[2] / "shared" / "reference" / "check.py"
 if not CHECK.exists():
     pytest.skip("the reference cases are not beside this checkout", allow_module_level=True)
 check = runpy.run_path(str(CHECK))
-SURVEYS = CHECK.parent / "surveys"
+SURVEYS, WEIGHTING = CHECK.parent / "surveys", CHECK.parent / "weighting"
 
 
 @pytest.mark.parametrize("name", check["cases"]())
@@ -20,3 +20,8 @@ def test_reference_case(name):
 @pytest.mark.parametrize("name", check["cases"](SURVEYS))
 def test_reference_case_on_a_real_design(name):
     assert check["differences"](name, SURVEYS) == []
+
+
+@pytest.mark.parametrize("name", [name for name in check["cases"](WEIGHTING) if "arms/" in name])
+def test_reference_case_on_shared_clusters(name):
+    assert check["differences"](name, WEIGHTING) == []

@@ -44,16 +44,21 @@ def _of_variance(gap: Gap, modelled: bool) -> Iterator[str]:
 def _of_arms(survey: Survey, gap: Gap, modelled: bool) -> Iterator[str]:
     """The direct variances that the discontinuity's own rests on."""
     arms = [Arm.REGULAR] if modelled else [Arm.REGULAR, Arm.MODELLED]
-    if gap.intervals:
+    if gap.intervals and gap.estimator is None:
         survey = (
             survey.with_borrowed_variances(for_zeros=True) if modelled else survey.for_differences()
         )
     if any(np.any(survey[each].borrowed) for each in survey.measures(*arms)):
         yield Note("A pooled variance stands in where one cluster or equal values give none.")
+    if gap.intervals and (wide := (gap.intervals.freedom < 2) & (gap.variance > 0)).any():
+        yield Note(
+            f"The variance of {gap.rows.named(wide)} rests on two or three clusters, so the "
+            "interval is very wide. smooth(arms='both') after direct() narrows it."
+        )
     for arm in arms:
         rows = gap.rows.with_measures(survey.measures(arm))
         flat = (survey.column(rows, "variance") == 0) & ~survey.column(rows, "enumerated")
-        if gap.intervals and not modelled:  # a share's interval does without its variance
+        if gap.estimator is None and not modelled:  # a share's interval does without its variance
             flat &= np.array([not survey[each].two_values for each in rows.measures])[rows.measure]
         if flat.any():
             yield (

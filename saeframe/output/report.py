@@ -48,9 +48,13 @@ def write_report(
         for message in maps.warnings:
             warn(message)
     findings = list(overview.findings)
-    for frame in (frame for frame in (overview.table, *details.values()) if "cv" in frame):
-        flagged = f"{flagged_rows(frame, cv_threshold).sum():,} of {plural(len(frame), 'estimate')}"
-        findings.append(("Flagged", f"{flagged}, for a CV above {100 * cv_threshold:g}%"))
+    for title, frame in {"": overview.table, **details}.items():
+        if "cv" in frame:
+            count = (
+                f"{flagged_rows(frame, cv_threshold).sum():,} of {plural(len(frame), 'estimate')}"
+            )
+            where = f" (under “{title}”)" * bool(title)
+            findings.append(("Flagged", f"{count}, for a CV above {100 * cv_threshold:g}%{where}"))
     if overview.warnings:
         findings.append(("Warnings", f"{len(overview.warnings)}, listed below"))
     by_measure, table = overview.by_measure, _Tables(cv_threshold)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from saeframe.errors import SaeError, warn
+from saeframe.errors import SaeError, listing, warn
 from saeframe.results import diagnostics, tables, validation
 from saeframe.results.direct import Direct
 from saeframe.results.discontinuity import Discontinuity
@@ -78,29 +78,35 @@ def compare(
     frame["loglik"] = pd.Series(likelihoods, dtype=float)
     frame["loglik_deficit"] = frame["loglik"].max() - frame["loglik"]
     if validate:
-        judged = dict(pair for each in everything.items() for pair in _validations(*each))
-        if not judged:
-            raise SaeError("validate=True needs a fit or direct estimates among the results.")
-        frame = frame.join(validation.compared(judged))
+        frame = frame.join(validation.compared(_validations(everything)))
     return frame.rename_axis("result")
 
 
 def _validations(
-    name: Hashable, result: Comparable
-) -> Iterator[tuple[Hashable, tuple[Validation, Measure]]]:
-    if isinstance(result, Discontinuity):
-        return
-    found = (
-        Validation.of_direct(result._survey)
-        if isinstance(result, Direct)
-        else validation.announced(result._estimation, None)
-    )
-    keys = found.rows.measure_keys
-    for label, rows in _by_measure(keys, list(keys)):
-        yield (
-            f"{name} ({label})" if len(keys.columns) else name,
-            (found, found.rows.measures[rows.index[0]]),
+    results: Mapping[Hashable, Comparable],
+) -> dict[Hashable, tuple[Validation, Measure]]:
+    """For each row of the table. A warning is raised once, with the results that drew it."""
+    rows: dict[Hashable, tuple[Validation, Measure]] = {}
+    warned: dict[str, list[Hashable]] = {}
+    for name, result in results.items():
+        if isinstance(result, Discontinuity):
+            continue
+        found, warnings = (
+            (Validation.of_direct(result._survey), [])
+            if isinstance(result, Direct)
+            else validation.judged(result._estimation, None)
         )
+        for message in warnings:
+            warned.setdefault(message, []).append(name)
+        keys = found.rows.measure_keys
+        for label, own in _by_measure(keys, list(keys)):
+            measure = found.rows.measures[own.index[0]]
+            rows[f"{name} ({label})" if len(keys.columns) else name] = found, measure
+    if not rows:
+        raise SaeError("validate=True needs a fit or direct estimates among the results.")
+    for message, names in warned.items():
+        warn(f"For {listing(names)}: {message}")
+    return rows
 
 
 def _rows(name: Hashable, result: Comparable) -> Iterator[tuple[Hashable, dict[str, float]]]:

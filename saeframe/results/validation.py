@@ -16,20 +16,20 @@ from saeframe.survey.measures import Arm, Measure
 _SECONDS = 5  # that a report may spend on it
 
 
-def announced(estimation: Estimation, seed: int | None) -> Validation:
-    """The validation, with its warnings raised."""
+def judged(estimation: Estimation, seed: int | None) -> tuple[Validation, list[str]]:
+    """The validation, and its warnings."""
     if seed is not None and (not isinstance(seed, int | np.integer) or seed < 0):
         raise SaeError(f"seed must be a whole number from 0, not {seed!r}.")
     found = validated(estimation, seed)
     assert found is not None
     remarks = {each: [*check(found, each), *too_few(found, each)] for each in found.rows.measures}
-    for message in notes_and_warnings(found.rows, remarks)[1]:
-        warn(message)
-    return found
+    return found, notes_and_warnings(found.rows, remarks)[1]
 
 
 def series(estimation: Estimation, seed: int | None) -> pd.Series:
-    found, keys = announced(estimation, seed), estimation.rows.measure_keys
+    (found, warnings), keys = judged(estimation, seed), estimation.rows.measure_keys
+    for message in warnings:
+        warn(message)
     table = pd.DataFrame([found.figures(each) for each in found.rows.measures])
     table = table.rename_axis(columns="figure")
     if not len(keys.columns):

@@ -96,15 +96,17 @@ def _analytic(estimation: Estimation, uncertainty: Uncertainty, word: str) -> Ga
     survey = estimation.survey.with_borrowed_variances(for_zeros=True)
     gap = _gap(estimation, _Analytic(estimation, survey, uncertainty, word), word)
     regular = DirectFigures.of_cells(survey, _regular(estimation))
-    # Pooled variances say what part that arm has in the whole; a noisy one could understate it.
-    steady = regular.variance
+    intervals = student_intervals(gap.estimate, gap.variance, regular, _steady(estimation, regular))
+    return attrs.evolve(gap, intervals=intervals)
+
+
+def _steady(estimation: Estimation, regular: DirectFigures) -> Floats:
+    """Pooled variances say what part that arm has in the whole; a noisy one could understate it."""
     if np.nanmin(regular.freedom) < _MANY:
-        pooled = attempt(survey.smooth, "pooled", _regular(estimation).measures)
+        pooled = attempt(estimation.survey.smooth, "pooled", _regular(estimation).measures)
         if not isinstance(pooled, SaeError):
-            steady = pooled.column(_regular(estimation), "variance")
-    return attrs.evolve(
-        gap, intervals=student_intervals(gap.estimate, gap.variance, regular, steady)
-    )
+            return np.asarray(pooled.column(_regular(estimation), "variance"))
+    return regular.variance
 
 
 def student_intervals(
@@ -140,10 +142,11 @@ def direct_gap(survey: Survey, variance: Any, options: Mapping[str, Any]) -> Gap
     if found.errors is None:
         raise SaeError(f"{estimator.name!r} does not say how the two arms' errors covary.")
     identity, errors = sparse.eye_array(len(rows), format="csr"), _Joint(found.errors)
+    resampled = np.where(seen, errors.variance(identity, identity, per_cell=True), own)
     return attrs.evolve(
         gap,
-        variance=np.where(seen, errors.variance(identity, identity, per_cell=True), own),
-        intervals=None,
+        variance=resampled,
+        intervals=Student(gap.estimate, resampled, figures.freedom),
         errors=errors,
         method=estimator.name,
         estimator=estimator,
@@ -202,8 +205,18 @@ def _resampled(estimation: Estimation, estimator: MSEEstimator) -> Gap:
         np.isnan(estimation.survey.column(_regular(estimation), "variance")) & replay.with_regular
     )
     variance = np.where(unseen, np.nan, gap.variance)
+    intervals = None
+    if replay.with_regular:  # resamples show that arm's own variance, smoothed or not
+        raw = estimation.survey.smooth("none", _regular(estimation).measures)
+        regular = DirectFigures.of_cells(raw.with_borrowed_variances(), _regular(estimation))
+        intervals = student_intervals(gap.estimate, variance, regular, _steady(estimation, regular))
     return attrs.evolve(
-        gap, variance=variance, estimator=estimator, notes=found.notes, warnings=found.warnings
+        gap,
+        variance=variance,
+        intervals=intervals,
+        estimator=estimator,
+        notes=found.notes,
+        warnings=found.warnings,
     )
 
 

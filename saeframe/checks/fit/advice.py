@@ -10,6 +10,7 @@ from saeframe.errors import SaeError, attempt, listing
 from saeframe.interfaces import Model
 
 AREA_LEVEL = "an area-level model, which starts from the design's estimates"
+_MANY_ZEROS = 0.2
 
 
 def with_option(fit: Evidence, name: str, value: Any) -> Model[Any] | None:
@@ -27,6 +28,8 @@ def other_scale(fit: Evidence) -> str:
         how = f", with {ways[0]}," if ways else ""
         return f"Fit the shares instead{how} and call totals()."
     transforms = ["arcsin"] if _is_share(fit) and not fit.units else ["log", "sqrt"]
+    if any(np.mean(each.bound.data.outcome == 0) > _MANY_ZEROS for each in fit.units):
+        transforms = []  # a root would give the domains without any a share of the others' errors
     if found := next((each for each in transforms if _fits_with(fit, each)), None):
         ways.append(f"transform={found!r}")
     if not ways:

@@ -11,6 +11,7 @@ from saeframe.survey.biases import biases
 from saeframe.survey.measures import Arm
 
 _MATERIAL = 0.25  # of a typical standard error
+_CLEAR_IF_LARGE = 2.5  # a bias in a few large domains cannot reach more standard errors
 
 
 def check(fit: Evidence) -> Iterator[str]:
@@ -20,9 +21,10 @@ def check(fit: Evidence) -> Iterator[str]:
     compared = represented(fit.survey, fit.measure) if is_total else fit.own.sampled
     direct = np.nan_to_num(fit.direct[compared])
     gaps = fit.estimate[compared] - direct
-    if not direct.sum() or gaps.sum() ** 2 <= CLEAR**2 * (gaps @ gaps):
-        return
     slight = max(_MATERIAL * np.nansum(np.sqrt(fit.mse[compared])), 1e-9 * abs(direct).sum())
+    clear = CLEAR if abs(gaps.sum()) < 2 * slight or np.isnan(fit.mse).all() else _CLEAR_IF_LARGE
+    if not direct.sum() or gaps.sum() ** 2 <= clear**2 * (gaps @ gaps):
+        return
     if abs(gaps.sum()) < slight or any(biases(fit.survey, fit.measure)):
         return  # in the second case it is the direct estimates that are off, as direct() has said
     cause = "The model does not suit these data: try other terms."

@@ -8,6 +8,8 @@ from saeframe.checks.fit.evidence import CLEAR, Evidence
 
 _FAR_ABOVE = 9  # times the error of simply taking the direct estimate
 _FAR_BELOW = 2  # the least error that the direct estimates allow, over the stated one
+_GROSS = 4.5  # standard errors, for a single domain
+_ROUNDING = 1e-5  # of an estimate: the error that rounded weights leave a calibration's control
 _WAY_OUT = "See validate(), and try another model or another mse()."
 
 
@@ -20,10 +22,8 @@ def check(fit: Evidence) -> Iterator[str]:
     mse, variance = fit.mse[used], fit.direct_variance[used]
     squares, typical = (fit.estimate - fit.direct)[used] ** 2, np.median(variance)
     # A variance from a few units can be tiny by chance, so none counts as less than is typical.
-    if (
-        typical > 0
-        and (large := mse > _FAR_ABOVE * (np.maximum(variance, typical) + squares)).any()
-    ):
+    large = mse > _FAR_ABOVE * (np.maximum(variance, typical) + squares)
+    if large.any() and typical > (_ROUNDING * np.median(fit.direct[used])) ** 2:
         worst = used[large][np.argsort(-mse[large])]
         yield (
             f"The standard error of {fit.named(worst)} is far above the direct one "
@@ -35,6 +35,15 @@ def check(fit: Evidence) -> Iterator[str]:
         yield (
             f"The MSE is zero for {fit.named(used[exact])}, though the sample is no census. "
             f"{_WAY_OUT} [mse-too-small]"
+        )
+    elif (
+        fit.comparable
+        and (gross := (fit.gamma[used] > 0.5) & (squares > _GROSS**2 * (mse + variance))).any()
+    ):
+        yield (
+            f"The estimate of {fit.named(used[gross])} is much further from the direct one than "
+            f"the two errors allow, though it rests mostly on the domain's own data. {_WAY_OUT} "
+            "[mse-too-small]"
         )
     elif fit.comparable and (stated := mse > 0).any():
         # An estimate that leans on the direct one has E(θ − y)² ≤ MSE + ψ.

@@ -34,7 +34,10 @@ def check(fit: Evidence) -> Iterator[str]:
         scale_by = names if len(names) > 1 else names[0]
         way_out = f"Use smooth('blended') and {AREA_LEVEL}."
         if with_option(fit, "scale_by", scale_by):
-            way_out = f"Give each domain its own variance with scale_by={scale_by!r}."
+            way_out = (
+                f"Give each domain its own variance with scale_by={scale_by!r}. For a skewed "
+                "outcome that lowers the level, which benchmark('ratio') restores."
+            )
         yield (
             f"The units of {fit.named(np.argsort(-times)[: np.count_nonzero(times)])} have up to "
             f"{times.max():.2g} times the variance that the model gives them, so these intervals "

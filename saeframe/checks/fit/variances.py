@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import special
 
+from saeframe.checks import Note
 from saeframe.checks.fit.evidence import CLEAR, Evidence
 from saeframe.checks.survey import smoothing
 from saeframe.interfaces import AreaData
@@ -14,6 +15,10 @@ from saeframe.survey.measures import Arm
 _MATERIAL = 1.5  # a ratio of variances
 _FEW = 8  # degrees of freedom
 _CHANCE, _FAR_TOO_LARGE = 1e-5, 0.5
+_INDEPENDENT = Note(
+    "The periods' sampling errors count as independent. If their samples overlap, the errors are "
+    "too small: give direct() autocorrelation=."
+)
 
 
 def check(fit: Evidence) -> Iterator[str]:
@@ -24,6 +29,8 @@ def check(fit: Evidence) -> Iterator[str]:
             yield from smoothing.unlike_domains(fit.survey[measure], fit.survey.cells)
     if not fit.own.estimator:
         yield from _beyond_the_scatter(fit)
+        if fit.parts[0][0].scope.period is None and not fit.survey.given_correlation:
+            yield from [_INDEPENDENT] * (len(fit.survey.cells.time) > 1)
     elif not (fit.pooled or fit.model.for_shares) and fit.model.needs_variances:
         yield from _against_the_design(fit)
 
@@ -45,7 +52,8 @@ def _against_the_design(fit: Evidence) -> Iterator[str]:
     used = used[np.argsort(own.pooling.sizes.nominal[used], kind="stable")]
     for half, cells in zip(("small", "large"), np.array_split(used, 2), strict=True):
         times = _clear_factor(own.unbiased_variance[cells] / own.variance[cells], freedom[cells])
-        if not 1 / _MATERIAL < times < _MATERIAL:
+        # Blending leaves domains of little spread too large a variance, and pooling a larger one.
+        if times > _MATERIAL or (times < 1 / _MATERIAL and own.smoothing != "blended"):
             yield (
                 f"In the {half} domains the design's own variances are {times:.2g} times those "
                 "that the model was given, so it shrinks by the wrong amount. Call "

@@ -45,8 +45,9 @@ def of_direct(survey: Survey) -> tuple[list[str], list[str]]:
 
 def of_table(survey: Survey) -> tuple[list[str], list[str]]:
     """What concerns only their table, since smoothing or a model deals with it."""
+    checks = (_no_variance, _zero_variance, _few_units)
     found = {
-        measure: [*_zero_variance(survey, measure), *_few_units(survey, measure)]
+        measure: [each for check in checks for each in check(survey, measure)]
         for measure in survey.rows.measures
     }
     notes, warnings = notes_and_warnings(survey.rows, found)
@@ -92,6 +93,15 @@ def _census(survey: Survey, measure: Measure, _: Estimator) -> Iterator[str]:
             f"All weights are 1 in {cells.named(own.enumerated)}, which is taken as a census, with "
             "an error of 0. Confirm that with size= or fpc=. If the weights were only scaled that "
             "way, multiply them by 10. [taken-as-census]"
+        )
+
+
+def _no_variance(survey: Survey, measure: Measure) -> Iterator[str]:
+    own = survey[measure]
+    if own.estimator and (lacking := own.sampled & np.isnan(own.variance)).any():
+        yield Note(
+            f"One unit or cluster gives no standard error for {survey.cells.named(lacking)}. "
+            "smooth() gives them a pooled one."
         )
 
 

@@ -12,9 +12,9 @@ from saeframe.survey.estimands import Linear
 from saeframe.survey.estimates import DirectEstimates
 from saeframe.survey.pooling import DesignPooling
 
-_LEAST_FREEDOM, _LARGE = 20, 100
+_LEAST_FREEDOM, _LARGE = 10, 100
 _FAR_ABOVE, _FAR_BELOW = 2, 1 / 3
-_CHANCE = 0.005
+_CHANCE = 0.002
 
 
 def unlike_domains(own: DirectEstimates, cells: Cells) -> Iterator[str]:
@@ -32,13 +32,15 @@ def unlike_domains(own: DirectEstimates, cells: Cells) -> Iterator[str]:
     side -= (times < _FAR_BELOW) & (freedom >= _LARGE)  # small samples often miss a long tail
     if not side.any():
         return
+    steady = own.pooling.sizes.steady_freedom
+    below = special.gammainc(steady / 2, steady * times / 2)
+    clear = (side != 0) & (np.minimum(below, 1 - below) < _CHANCE / np.count_nonzero(freedom))
+    clear &= steady >= _LEAST_FREEDOM / 2  # with fewer, a single value decides
     if isinstance(own.pooling, DesignPooling):
-        clear = side * clearly_unlike(*own.pooling.cluster_residuals(), cells.period) > 0
-    else:
-        below = special.gammainc(freedom / 2, freedom * times / 2)
-        clear = (side != 0) & (
-            np.minimum(below, 1 - below) < _CHANCE / np.sum(freedom >= _LEAST_FREEDOM)
-        )
+        clear &= side > 0
+        clear |= side * clearly_unlike(*own.pooling.cluster_residuals(), cells.period) > 0
+    else:  # without the units, their tails are unknown
+        clear &= freedom >= 2 * _LEAST_FREEDOM
     if len(far := np.flatnonzero(clear)):
         far = far[np.argsort(-times[far])]
         yield (
