@@ -109,11 +109,13 @@ def test_heavy_tails_bias_a_back_transformed_mean():
 
 
 @pytest.mark.parametrize(
-    ("least", "cells", "transform"), [(0.05, False, "log"), (0, False, "sqrt"), (0, True, None)]
+    ("zeros", "cells", "transform"),
+    [(0, False, "log"), (0.1, False, "sqrt"), (0.1, True, None), (1, False, None)],
 )
-def test_negative_estimates_get_a_transform_that_the_data_allow(least, cells, transform):
+def test_negative_estimates_get_a_transform_that_the_data_allow(zeros, cells, transform):
     def censored(rng, census):
-        y = (6 * (census["x"] - 3) + rng.normal(size=len(census))).clip(least)
+        y = (6 * (census["x"] - 3) + rng.normal(size=len(census))).clip(0.05)
+        y = y.mask((y == 0.05) & (rng.random(len(y)) < zeros), 0)
         census.loc[census.index % 300 >= 40, "x"] -= 0.5  # the sample has the larger units
         return y * rng.uniform(0.9, 1.1, len(y))
 
@@ -246,3 +248,28 @@ def test_arms_that_share_clusters_with_a_model_that_ignores_it():
     assert "arms-correlated" in codes(lambda: direct.fit(Independent()))
     assert "arms-correlated" in codes(lambda: direct.fit("hb", "regular_mark"))
     assert not told(lambda: direct.fit("difference").discontinuity())
+
+
+def test_a_domain_of_few_clusters_with_several_times_the_variance_is_named():
+    rng = np.random.default_rng(0)
+    area = np.repeat(np.arange(10), 14)
+    frame = pd.DataFrame({"area": area, "y": rng.normal(area, np.where(area == 4, 4, 1))})
+    direct = frame.sae.direct("y", "area", strata="area")
+    assert "own variance of 4 is far" in told(lambda: direct.fit("hb"))
+    assert not told(lambda: direct.smooth("blended").fit("hb"))
+
+
+@attrs.frozen
+class MovesOne(Eblup):
+    name = "moves-one"
+
+    def fit(self, data):
+        fitted = super().fit(data)
+        moved = fitted.estimate + 20 * (np.arange(len(fitted.estimate)) == 3)
+        return Fitted(estimate=moved, mse=fitted.mse, gamma=np.full(len(moved), 0.9))
+
+
+def test_one_estimate_that_its_own_data_contradict_is_named():
+    assert "estimate of 'A03' is much further" in told(
+        lambda: area_direct(area_frame()).fit(MovesOne(), "x")
+    )

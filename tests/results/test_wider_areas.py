@@ -112,3 +112,12 @@ def test_there_is_one_direct_median_and_one_gini():
     assert_allclose(figures(fit.to_frame(), "direct"), figures(own.to_frame()))
     assert_allclose(figures(fit.aggregate("region"), "direct"), figures(own.aggregate("region")))
     assert "zero-variance" not in codes(own.to_frame)
+
+
+def test_a_resampled_discontinuity_from_few_clusters_has_wider_limits_than_normal_ones():
+    rng = np.random.default_rng(0)
+    sample, design = surveys.split(rng, UNITS, surveys.few_villages(rng, UNITS))[1]
+    direct = saeframe.direct(sample, "mark", "d", **design)
+    for start in (direct, direct.fit("hb")):
+        table = start.discontinuity(variance="bootstrap", replicates=20, seed=1).to_frame()
+        assert ((table["upper"] - table["estimate"]) / table["se"]).median() > 2.1

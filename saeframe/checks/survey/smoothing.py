@@ -35,12 +35,14 @@ def unlike_domains(own: DirectEstimates, cells: Cells) -> Iterator[str]:
     steady = own.pooling.sizes.steady_freedom
     below = special.gammainc(steady / 2, steady * times / 2)
     clear = (side != 0) & (np.minimum(below, 1 - below) < _CHANCE / np.count_nonzero(freedom))
-    clear &= steady >= _LEAST_FREEDOM / 2  # with fewer, a single value decides
+    clear &= steady >= freedom / 2  # under heavier tails, single values decide
+    many = freedom >= 2 * _LEAST_FREEDOM
     if isinstance(own.pooling, DesignPooling):
-        clear &= side > 0
-        clear |= side * clearly_unlike(*own.pooling.cluster_residuals(), cells.period) > 0
+        robust = side * clearly_unlike(*own.pooling.cluster_residuals(), cells.period) > 0
+        dominant = times * freedom > np.bincount(cells.period, freedom)[cells.period] / 4
+        clear = (clear & (side > 0)) | (robust & (many | dominant))
     else:  # without the units, their tails are unknown
-        clear &= freedom >= 2 * _LEAST_FREEDOM
+        clear &= many
     if len(far := np.flatnonzero(clear)):
         far = far[np.argsort(-times[far])]
         yield (
