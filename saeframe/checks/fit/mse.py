@@ -9,6 +9,7 @@ from saeframe.checks.fit.evidence import CLEAR, Evidence
 _FAR_ABOVE = 9  # times the error of simply taking the direct estimate
 _FAR_BELOW = 2  # the least error that the direct estimates allow, over the stated one
 _GROSS = 4.5  # standard errors, for a single domain
+_MANY_UNITS = 100
 _ROUNDING = 1e-5  # of an estimate: the error that rounded weights leave a calibration's control
 _WAY_OUT = "See validate(), and try another model or another mse()."
 
@@ -31,15 +32,14 @@ def check(fit: Evidence) -> Iterator[str]:
             f"{np.sqrt(fit.direct_variance[worst[0]]):.3g}{' for the first' * (len(worst) > 1)}), "
             f"which cannot be right. {_WAY_OUT} [mse-too-large]"
         )
+    # A unit-level model can be far more precise than a small sample's noisy variance shows.
+    leans = (fit.gamma[used] > 0.5) & ((fit.own.n[used] >= _MANY_UNITS) | (not fit.units))
     if (exact := (mse == 0) & (variance > 0)).any():
         yield (
             f"The MSE is zero for {fit.named(used[exact])}, though the sample is no census. "
             f"{_WAY_OUT} [mse-too-small]"
         )
-    elif (
-        fit.comparable
-        and (gross := (fit.gamma[used] > 0.5) & (squares > _GROSS**2 * (mse + variance))).any()
-    ):
+    elif fit.comparable and (gross := leans & (squares > _GROSS**2 * (mse + variance))).any():
         yield (
             f"The estimate of {fit.named(used[gross])} is much further from the direct one than "
             f"the two errors allow, though it rests mostly on the domain's own data. {_WAY_OUT} "
