@@ -52,7 +52,7 @@ def _of_arms(survey: Survey, gap: Gap, modelled: bool) -> Iterator[str]:
         yield Note("A pooled variance stands in where one cluster or equal values give none.")
     if gap.intervals and (wide := (gap.intervals.freedom < 2) & (gap.variance > 0)).any():
         yield Note(
-            f"The variance of {gap.rows.named(wide)} rests on two or three clusters, so the "
+            f"The variance of {gap.rows.named(wide)} rests on very few clusters, so the "
             "interval is very wide. smooth(arms='both') after direct() narrows it."
         )
     for arm in arms:
