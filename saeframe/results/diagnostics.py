@@ -36,7 +36,7 @@ def mean(values: Floats) -> float:
 def entries(estimation: Estimation) -> Iterator[Entry]:
     estimation = estimation.by_own_sizes
     direct, variance = estimation.direct()
-    standardised, gamma = estimation.residuals(), estimation.collect(lambda fitted: fitted.gamma)
+    standardised, gamma = estimation.residuals(), estimation.gamma
     index, additive = estimation.rows, estimation.additive
 
     def of_rows(measure: Measure, rows: Ints) -> dict[str, float]:

@@ -566,7 +566,7 @@ class Fit(Result):
             "direct": direct,
             "direct_se": np.sqrt(variance),
             "n": tables.counts(estimation.n),
-            "gamma": estimation.collect(lambda fitted: fitted.gamma),
+            "gamma": estimation.gamma,
             "in_sample": estimation.in_sample,
             **estimation.own_columns(),
             **uncertainty.columns,

@@ -80,7 +80,7 @@ class Contrasts:
         if not estimation.by_period or estimation.uncertainty.resampled:
             return mse
         survey, rows = estimation.direct_survey, estimation.rows
-        gamma = np.nan_to_num(estimation.collect(lambda fitted: fitted.gamma))
+        gamma = np.nan_to_num(estimation.gamma)
         known = np.nan_to_num(survey.column(rows, "variance"))
         spread = np.sqrt(np.minimum(gamma**2 * known, estimation.uncertainty.mse))
         for measure, touched, block in rows.blocks(self.weights):

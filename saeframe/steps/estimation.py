@@ -85,6 +85,10 @@ class Estimation:
         return any(part.fitted.direct is not None for part in self.parts)
 
     @property
+    def gamma(self) -> Floats:
+        return self.collect(lambda fitted: fitted.gamma)
+
+    @property
     def corrects_the_sample(self) -> bool:
         """Whether it mends a bias of the direct estimates, which are then no yardstick for it."""
         units = (each for each in self.inputs if isinstance(each, UnitInput))
@@ -188,7 +192,7 @@ class Estimation:
             return np.zeros(weights.shape[0])
         sign = {Arm.MODELLED: 1, Arm.DIFFERENCE: -1, Arm.REGULAR: 0}
         bias = self.rows.stack(lambda each: sign[each.arm] * self.survey[each.source].pooling.bias)
-        gamma = np.nan_to_num(self.collect(lambda fitted: fitted.gamma))
+        gamma = np.nan_to_num(self.gamma)
         correction: Floats = (weights - weights.multiply(abs(weights))) @ (gamma * bias)
         return correction
 
@@ -198,7 +202,7 @@ class Estimation:
         if all(found is not None for found in own):
             return assemble(self.parts, own)
         direct, variance = self.direct()
-        gamma = np.nan_to_num(self.collect(lambda fitted: fitted.gamma))
+        gamma = np.nan_to_num(self.gamma)
         estimate = self.collect(lambda fitted: fitted.estimate)
         return ratio(direct - estimate, np.sqrt((1 - gamma).clip(0) * variance))
 

@@ -98,7 +98,7 @@ def validated(
     direct, variance = survey.column(rows, "unbiased"), design_variance(survey, rows)
     slope = _slopes(estimates, directs)
     # Where no perturbation moved a direct estimate, its weight stands in for the slope.
-    slope = np.where(np.isnan(slope), estimation.collect(lambda fitted: fitted.gamma), slope)
+    slope = np.where(np.isnan(slope), estimation.gamma, slope)
     covariance = np.where(variance == 0, 0, slope * variance)
     squared_error = (estimation.estimate - direct) ** 2 - variance + 2 * covariance
     if estimation.corrects_the_sample:

@@ -278,11 +278,8 @@ def share_variance(estimator: Estimator, weights: Weights, values: Floats) -> Fl
     by_unit = np.nan_to_num(values)[sample.cell]
     if estimand.denominator is not None:
         by_unit = by_unit * estimand.denominator
-    count = weights.shape[0]
-    group = count + sample.period  # the cells of no aggregate, period by period
-    rows, columns = weights.nonzero()
-    group[columns] = rows
-    groups = sample.wider(group, count + sample.period.max() + 1)
+    count, (rows, columns) = weights.shape[0], weights.nonzero()
+    groups = sample.wider_of_some(columns, rows, count)
     variance = sample.estimate(attrs.evolve(estimand, values=by_unit), groups).variance[:count]
     scaled: Floats = weights.sum(axis=1) ** 2 * np.nan_to_num(variance)
     return scaled

@@ -92,11 +92,14 @@ class Design:
         ]
         return own + self.later.gradient(values) if self.later else own
 
+    @property
+    def is_clustered(self) -> bool:
+        return len(self.stratum) < len(self.psu)
+
     def domains(self, group: Ints, count: int) -> "Domains":
         """Prepare for the variances of sums over groups of units."""
-        clustered = len(self.stratum) < len(self.psu)
-        piece = cross(group, self.psu) if clustered else np.arange(len(group))
-        unit = first_rows(piece) if clustered else slice(None)
+        piece = cross(group, self.psu) if self.is_clustered else np.arange(len(group))
+        unit = first_rows(piece) if self.is_clustered else slice(None)
         psu, own = self.psu[unit], group[unit]
         stratum = self.stratum[psu]
         block = cross(own, stratum)

@@ -75,9 +75,9 @@ class Sample:
         """Whether known sizes or totals have changed the weights."""
         return not isinstance(self.weighting, AsGiven)
 
-    @functools.cached_property
+    @property
     def is_clustered(self) -> bool:
-        return len(self.design.stratum) < len(self.cell)
+        return self.design.is_clustered
 
     @functools.cached_property
     def is_panel(self) -> bool:
@@ -115,6 +115,12 @@ class Sample:
     def wider(self, group: Ints, count: int) -> Groups:
         """Groups of cells, each within one period."""
         return Groups(group, group[self.cell], count)
+
+    def wider_of_some(self, cells: Ints, group: Ints, count: int) -> Groups:
+        """`count` groups of some cells, and after them each period's other cells."""
+        everyone = count + self.period
+        everyone[cells] = group
+        return self.wider(everyone, count + int(self.period.max()) + 1)
 
     def estimate(
         self,

@@ -47,6 +47,10 @@ class Evidence:
         return self.survey[self.measure]
 
     @property
+    def spans_periods(self) -> bool:
+        return self.parts[0][0].scope.period is None
+
+    @property
     def is_transformed(self) -> bool:
         return self.parts[0][1].likelihood_of != "outcome"
 
@@ -101,7 +105,7 @@ def evidence_of(estimation: Estimation, pooled: Collection[Measure]) -> Iterator
         else survey.column(estimation.rows, "unbiased"),
         "direct_variance": variance,
         "residuals": estimation.residuals(),
-        "gamma": estimation.collect(lambda fitted: fitted.gamma),
+        "gamma": estimation.gamma,
     }
     for measure in estimation.rows.measures:
         rows = estimation.rows.of(measure)

@@ -15,7 +15,7 @@ _DEPENDENCE = 1.5  # the variance of Σz² over a χ²'s, as neighbouring period
 
 def check(fit: Evidence) -> Iterator[str]:
     """Each period's mean residual is held against the spread of the domains within periods."""
-    if fit.parts[0][0].scope.period is not None:
+    if not fit.spans_periods:
         return
     cells, known = fit.survey.cells, np.isfinite(fit.residuals)
     residuals, period = fit.residuals[known], cells.period[known]

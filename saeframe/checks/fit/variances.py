@@ -29,8 +29,9 @@ def check(fit: Evidence) -> Iterator[str]:
             yield from smoothing.unlike_domains(fit.survey[measure], fit.survey.cells)
     if not fit.own.estimator:
         yield from _beyond_the_scatter(fit)
-        if fit.parts[0][0].scope.period is None and not fit.survey.given_correlation:
-            yield from [_INDEPENDENT] * (len(fit.survey.cells.time) > 1)
+        several = fit.spans_periods and len(fit.survey.cells.time) > 1
+        if several and not fit.survey.given_correlation:
+            yield _INDEPENDENT
     elif not (fit.pooled or fit.model.for_shares) and fit.model.needs_variances:
         yield from _against_the_design(fit)
 

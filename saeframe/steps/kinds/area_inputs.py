@@ -56,11 +56,12 @@ class AreaInput:
         regular = {name: each for name, each in covariates.regular.items() if name in names}
         cls._check_regular(regular)
         table = {name: take(covariates.values(name), cells) for name in names}
-        for name in (name for name in regular if np.isnan(table[name]).any()):
-            raise SaeError(
-                f"The covariate {name!r} is missing for {named(np.isnan(table[name]))}, where the "
-                "regular arm has no sample. Leave it out, or use a model of both arms."
-            )
+        for name in regular:
+            if (unsampled := np.isnan(table[name])).any():
+                raise SaeError(
+                    f"The covariate {name!r} is missing for {named(unsampled)}, where the regular "
+                    "arm has no sample. Leave it out, or use a model of both arms."
+                )
         require_complete(table, named)
         matrix = terms.evaluate(table, len(cells))
         require_finite(matrix, named)

@@ -107,9 +107,7 @@ class _Source:
         copies = np.bincount(self.positions[rows], factor, len(sample.cell)).astype(float)
         if region is not None:
             count = int(region.max()) + 1
-            group = count + sample.period  # the other periods' cells
-            group[wanted] = region
-            wanted, groups = np.arange(count), sample.wider(group, count + sample.period.max() + 1)
+            wanted, groups = np.arange(count), sample.wider_of_some(wanted, region, count)
         resampled = factor is not None or copies.max() > 1
         found = sample.estimate(estimand, groups, copies=copies if resampled else None)
         return found.estimate[wanted], found.variance[wanted]
